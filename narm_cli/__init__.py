@@ -1,0 +1,1 @@
+"""Spatially adaptive fibre orientation distributions from diffusion MRI."""

@@ -1,0 +1,1 @@
+"""The named methods, each a small recipe of the lower layers' parts."""

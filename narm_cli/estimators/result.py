@@ -1,0 +1,49 @@
+"""What a fit gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from narm_cli.model.fod import Fod
+from narm_cli.model.response import Responses
+
+
+class Status(IntEnum):
+    """What became of a voxel."""
+
+    FITTED = 0
+    UNCONVERGED = 1
+    """The solver ran out of iterations; the FOD is its last iterate."""
+    SKIPPED = 2
+    """The signal is not finite or has no positive b=0; the FOD is zero."""
+    FAILED = 3
+    """The solver gave no finite answer; the FOD is zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """A fit. Every array has one row per voxel of the scan.
+
+    Attributes:
+        fod: The FODs.
+        status: Each voxel's `Status`.
+        responses: The responses used, with one row per shell fitted, b=0 included.
+        noise: The noise level σ in raw units.
+        neighbours: The effective number of voxels pooled, 1/Σw².
+        fractions: The amounts (voxels, 3) of white matter, grey matter and CSF, each in units
+            of its response; None unless tissues were fitted.
+        parameters: The method and the settings in force, as plain JSON values.
+        unsmoothed: Gives the SH coefficients of the voxel-wise fit for an array of row numbers;
+            None if the method does not smooth.
+    """
+
+    fod: Fod
+    status: np.ndarray
+    responses: Responses
+    noise: np.ndarray
+    neighbours: np.ndarray
+    fractions: np.ndarray | None
+    parameters: dict[str, object]
+    unsmoothed: Callable[[np.ndarray], np.ndarray] | None

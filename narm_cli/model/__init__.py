@@ -1,0 +1,1 @@
+"""The scan and its signal model: gradients, responses, design and noise."""

@@ -1,0 +1,79 @@
+"""The gradient table, its shells, and the degree that its directions support."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from narm_cli.sphere import grids, harmonics
+
+B0_LIMIT = 50.0
+SHELL_GAP = 80.0
+FEWEST_DIRECTIONS = 12
+
+_SAME_DIRECTION = np.radians(3.0)
+_PAPER_DEGREE = 8
+# Sparsity and non-negativity let the fit have more coefficients than there are directions. The
+# paper fits 45 to 41.
+_COEFFICIENTS_PER_DIRECTION = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class GradientTable:
+    """Unit `directions` (n, 3) in scanner space and `b_values` (n,) in s/mm².
+
+    A b=0 volume has b-value 0 and a zero direction.
+    """
+
+    directions: np.ndarray
+    b_values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.b_values)
+
+    @property
+    def is_b0(self) -> np.ndarray:
+        return self.b_values <= B0_LIMIT
+
+    @cached_property
+    def shell_of(self) -> np.ndarray:
+        """Each volume's index into `shells`. A gap of `SHELL_GAP` or more starts a new shell."""
+        order = np.argsort(self.b_values, kind="stable")
+        starts = (np.diff(self.b_values[order]) >= SHELL_GAP) | np.diff(self.is_b0[order])
+        shell = np.empty(len(self), np.intp)
+        shell[order] = np.concatenate([[0], np.cumsum(starts)])
+        return shell
+
+    @cached_property
+    def shells(self) -> np.ndarray:
+        """The mean b-value of each shell, rising, b=0 included."""
+        return np.bincount(self.shell_of, self.b_values) / np.bincount(self.shell_of)
+
+    @cached_property
+    def distinct_directions(self) -> int:
+        """How many different axes were measured, over all shells."""
+        axes = self.directions[~self.is_b0]
+        # A fixed order, so that chains of near repeats count the same in any volume order.
+        axes = axes[np.argsort(np.abs(axes @ [0.36, 0.48, 0.8]))]
+        near = grids.angles_between(axes, axes) < _SAME_DIRECTION
+        kept = np.zeros(len(axes), bool)
+        for axis in range(len(axes)):
+            kept[axis] = not (near[axis] & kept).any()
+        return int(kept.sum())
+
+    @property
+    def supported_degree(self) -> int:
+        """The degree at which the data term is cut, unless the user chooses one."""
+        room = _COEFFICIENTS_PER_DIRECTION * self.distinct_directions
+        degrees = range(_PAPER_DEGREE, 0, -2)
+        return next((lmax for lmax in degrees if harmonics.coefficient_count(lmax) <= room), 2)
+
+    def select(self, volumes: np.ndarray) -> "GradientTable":
+        return GradientTable(self.directions[volumes], self.b_values[volumes])
+
+
+def match_shells(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
+    """For each `wanted` b-value, the index of the same shell in `offered`, or -1."""
+    gaps = np.abs(wanted[:, None] - offered)
+    gaps = np.where((wanted[:, None] <= B0_LIMIT) == (offered <= B0_LIMIT), gaps, np.inf)
+    return np.where(gaps.min(axis=1) < SHELL_GAP, gaps.argmin(axis=1), -1)

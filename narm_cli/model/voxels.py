@@ -1,0 +1,61 @@
+"""The voxels of a mask: the link between images and tables with one row per voxel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from nibabel.orientations import apply_orientation, io_orientation
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """A boolean `mask` (X, Y, Z) with its voxel-to-scanner `affine` (4, 4), in mm.
+
+    Rows follow the axes closest to RAS, however the image is stored. So the same anatomy gives
+    the same table, and the same result, in every storage order.
+    """
+
+    mask: np.ndarray
+    affine: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mask.shape
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        """Each row's position (rows, 3) along the axes closest to R, A and S, in voxels."""
+        return np.argwhere(self.to_ras(self.mask)).astype(np.int32)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The scanner-space step (3, 3) in mm along each of those axes, as columns."""
+        axis, sign = io_orientation(self.affine).T
+        return (self.affine[:3, :3] * sign)[:, np.argsort(axis)]
+
+    @cached_property
+    def index(self) -> tuple[np.ndarray, ...]:
+        """Each row's place in the image as stored: `image[index]` is the table."""
+        places = self.to_ras(np.arange(self.mask.size).reshape(self.shape))
+        return np.unravel_index(places[self.to_ras(self.mask)], self.shape)
+
+    def to_ras(self, image: np.ndarray) -> np.ndarray:
+        """A view of `image` (X, Y, Z, ...) with its axes closest to R, A and S."""
+        return apply_orientation(image, io_orientation(self.affine))
+
+    def take(self, image: np.ndarray) -> np.ndarray:
+        """The table (rows, ...) of an image (X, Y, Z, ...)."""
+        return image[self.index]
+
+    def scatter(self, table: np.ndarray, fill: float = 0) -> np.ndarray:
+        """The image (X, Y, Z, ...) of a table (rows, ...), with `fill` outside the mask."""
+        image = np.full(self.shape + table.shape[1:], fill, table.dtype)
+        image[self.index] = table
+        return image
+
+    def select(self, keep: np.ndarray) -> "Voxels":
+        """The rows where the boolean `keep` holds, in the same order."""
+        return Voxels(self.scatter(keep, False), self.affine)

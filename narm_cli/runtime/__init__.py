@@ -1,0 +1,1 @@
+"""Threads, compilation and progress: what every layer needs from the process."""

@@ -1,0 +1,1 @@
+"""The SN-lasso problem, its ADMM solver and the choice of λ."""

@@ -1,0 +1,1 @@
+"""Functions on the sphere: grids, harmonics, needlets, peaks and distances."""

@@ -1,0 +1,107 @@
+"""Distances between FODs, each taken after scaling both to unit mass.
+
+All functions take rows of SH coefficients. An FOD without mass counts as uniform.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from narm_cli.sphere import grids, harmonics
+
+_FLOW_AXES = 48
+_SINKHORN_ROUNDS = 2000
+_SINKHORN_ROUND_LENGTH = 10
+# Mass added to every axis so that no scaling of the plan divides by zero.
+_LEAST_MASS = 1e-12
+
+
+def probabilities(coefficients: np.ndarray) -> np.ndarray:
+    """The FODs on the 321 grid axes, clipped at zero and scaled to sum to one."""
+    values = np.maximum(_unit_mass(coefficients) @ _grid_basis(coefficients.shape[1]).T, 0)
+    return values / values.sum(axis=1, keepdims=True)
+
+
+def hellinger(p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """The Hellinger distance between matching rows of two arrays of `probabilities`."""
+    return np.linalg.norm(np.sqrt(p) - np.sqrt(q), axis=1) / np.sqrt(2)
+
+
+@cache
+def ground_cost() -> np.ndarray:
+    """The angle in radians between each two grid axes."""
+    cost = grids.angles_between(grids.fod_grid(), grids.fod_grid())
+    np.fill_diagonal(cost, 0)
+    return cost
+
+
+def sinkhorn(p: np.ndarray, q: np.ndarray, kappa: float, tolerance: float = 1e-3) -> np.ndarray:
+    """The transport cost ⟨Π, M⟩ of the entropy-regularised plan between matching rows.
+
+    All pairs share exp(−M/κ), so they are iterated together as matrix products, until a plan's
+    marginal is off by less than `tolerance` in sum. In float64 that holds down to κ = 0.005.
+    """
+    gibbs = np.exp(-ground_cost() / kappa)
+    weighted = gibbs * ground_cost()
+    costs = np.empty(len(p))
+    live = np.arange(len(p))
+    p, q = p + _LEAST_MASS, q + _LEAST_MASS
+    v = np.ones_like(q)
+    for _ in range(_SINKHORN_ROUNDS):
+        for _ in range(_SINKHORN_ROUND_LENGTH):
+            u = p / (v @ gibbs)
+            v = q / (u @ gibbs)
+        costs[live] = np.sum((u @ weighted) * v, axis=1)
+        going = np.abs(u * (v @ gibbs) - p).sum(axis=1) > tolerance
+        if not going.any():
+            break
+        live, p, q = live[going], p[going], q[going]
+        v = v[going] / np.exp(np.log(v[going]).mean(axis=1, keepdims=True))
+    return costs
+
+
+def flow_fields(coefficients: np.ndarray) -> np.ndarray:
+    """Each FOD's tangent field ∇Δ⁻¹p as (rows, 2·axes): all first components, then all second.
+
+    The fields carry the quadrature weight, so the flow distance of two FODs is the sum over the
+    axes of the length of their difference.
+    """
+    return _unit_mass(coefficients).astype(np.float32) @ _flow_matrix(coefficients.shape[1])
+
+
+def flow(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The flow distance between matching rows of coefficients: a fast stand-in for OT."""
+    return np.hypot(*np.split(flow_fields(a) - flow_fields(b), 2, axis=1)).sum(axis=1)
+
+
+def _unit_mass(coefficients: np.ndarray) -> np.ndarray:
+    mass = coefficients[:, :1] * np.sqrt(4 * np.pi)
+    scaled = np.divide(coefficients, mass, out=np.zeros(coefficients.shape), where=mass > 0)
+    scaled[:, 0] = 1 / np.sqrt(4 * np.pi)
+    return scaled
+
+
+def _degree(count: int) -> int:
+    lmax = harmonics.degree_of(count)
+    if lmax is None:
+        raise ValueError(f"{count} is not a number of even spherical harmonics")
+    return lmax
+
+
+@cache
+def _grid_basis(count: int) -> np.ndarray:
+    return harmonics.basis(grids.fod_grid(), _degree(count))
+
+
+@cache
+def _flow_matrix(count: int) -> np.ndarray:
+    lmax, axes, step = _degree(count), grids.spiral(_FLOW_AXES), 1e-5
+    east = np.cross([0.0, 0.0, 1.0], axes)
+    east /= np.linalg.norm(east, axis=1, keepdims=True)
+    slopes = [
+        harmonics.basis(axes + step * tangent, lmax) - harmonics.basis(axes - step * tangent, lmax)
+        for tangent in (east, np.cross(axes, east))
+    ]
+    degree = harmonics.degrees(lmax)
+    field = np.concatenate(slopes) / (2 * step * np.maximum(degree * (degree + 1), 1))
+    return np.ascontiguousarray(field.T * 4 * np.pi / _FLOW_AXES, np.float32)

@@ -1,0 +1,53 @@
+"""Real, orthonormal, even spherical harmonics in MRtrix3's order: index l(l+1)/2 + m."""
+
+import numpy as np
+
+
+def coefficient_count(lmax: int) -> int:
+    """How many even harmonics there are up to degree `lmax`."""
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def degree_of(count: int) -> int | None:
+    """The even degree that has `count` coefficients, or None if there is none."""
+    lmax = round((np.sqrt(8 * count + 1) - 3) / 2)
+    return lmax if lmax >= 0 and lmax % 2 == 0 and coefficient_count(lmax) == count else None
+
+
+def degrees(lmax: int) -> np.ndarray:
+    """The degree l of each coefficient."""
+    even = np.arange(0, lmax + 1, 2)
+    return np.repeat(even, 2 * even + 1)
+
+
+def orders(lmax: int) -> np.ndarray:
+    """The order m of each coefficient."""
+    degree = degrees(lmax)
+    return np.arange(len(degree)) - degree * (degree + 1) // 2
+
+
+def basis(directions: np.ndarray, lmax: int) -> np.ndarray:
+    """The harmonics at unit `directions` (n, 3), as an (n, coefficients) matrix."""
+    from scipy.special import sph_legendre_p
+
+    x, y, z = np.asarray(directions, dtype=np.float64).T
+    polar = np.arctan2(np.hypot(x, y), z)[:, None]
+    order = orders(lmax)
+    phase = np.abs(order) * np.arctan2(y, x)[:, None]
+    legendre = sph_legendre_p(degrees(lmax), np.abs(order), polar)[0]
+    around = np.where(order < 0, np.sin(phase), np.cos(phase))
+    return legendre * around * np.where(order == 0, 1.0, np.sqrt(2.0))
+
+
+def zonal_basis(cosines: np.ndarray, lmax: int) -> np.ndarray:
+    """Y_l0 for l = 0, 2, … `lmax` at the given cosines of the polar angle, on a new last axis."""
+    even = np.arange(0, lmax + 1, 2)
+    legendre = np.polynomial.legendre.legvander(cosines, lmax)[..., ::2]
+    return legendre * np.sqrt((2 * even + 1) / (4 * np.pi))
+
+
+def with_degree(coefficients: np.ndarray, lmax: int) -> np.ndarray:
+    """Coefficients (..., any) cut or zero-padded to degree `lmax`."""
+    count = coefficient_count(lmax)
+    padding = [(0, 0)] * (coefficients.ndim - 1) + [(0, max(count - coefficients.shape[-1], 0))]
+    return np.pad(coefficients[..., :count], padding)
