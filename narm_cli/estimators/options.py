@@ -1,10 +1,37 @@
 """What a user may choose about a fit."""
 
-from dataclasses import dataclass
+from __future__ import annotations
 
-import numpy as np
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from narm_cli.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 METHODS = ("narm-plus", "sn-lasso", "pmarm", "narm-ot-1", "narm-ot", "narm-h")
+
+_MOST_RADIUS = 32
+
+_CHOICES = {
+    "method": METHODS,
+    "normalise": ("b0", "none"),
+    "ot": ("flow", "sinkhorn"),
+    "lmax": (None, 2, 4, 6, 8, 10, 12),
+    "fod_lmax": (None, 2, 4, 6, 8, 10, 12, 14),
+}
+_RANGES = {
+    "penalty": (1e-8, 1e3),
+    "tolerance": (1e-7, 0.1),
+    "steps": (0, 100),
+    "rate": (1.001, 4),
+    "alpha": (0, 0.5),
+    "gamma": (0, 1e9),
+    "c0": (0, 1e9),
+    "kappa": (0.005, 1),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,3 +71,32 @@ class FitOptions:
     c0: float = 0.1
     ot: str = "flow"
     kappa: float = 0.02
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                allowed = ", ".join(str(choice) for choice in choices if choice is not None)
+                raise InputError(f"{_flag(name)} is {getattr(self, name)!r}; use one of {allowed}.")
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if value is not None and not low <= value <= high:
+                raise InputError(f"{_flag(name)} is {value}; use a value from {low:g} to {high:g}.")
+        if isinstance(self.sigma, int | float) and not 0 < self.sigma < math.inf:
+            raise InputError(f"--sigma is {self.sigma}; give a positive noise level.")
+        if self.lmax and self.fod_lmax and self.fod_lmax < self.lmax:
+            raise InputError(f"--fod-lmax is {self.fod_lmax}; use at least --lmax, {self.lmax}.")
+
+    def radii(self, steps: int, rate: float) -> list[float]:
+        """The radius at each step, given the method's own number of `steps` and `rate`."""
+        steps = steps if self.steps is None else self.steps
+        rate = self.rate or rate
+        if rate**steps > _MOST_RADIUS:
+            raise InputError(
+                f"{steps} steps at a rate of {rate:g} reach {rate**steps:.0f} voxels, and the "
+                f"limit is {_MOST_RADIUS}. Lower --steps or --rate."
+            )
+        return [rate**step for step in range(1, steps + 1)]
+
+
+def _flag(field: str) -> str:
+    return "--lambda" if field == "penalty" else "--" + field.replace("_", "-")

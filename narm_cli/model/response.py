@@ -1,10 +1,15 @@
 """Response functions: the signal of one tissue on each shell."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from narm_cli.sphere import harmonics
+
+RESPONSE_DEGREE = 12
+
+_COSINES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +29,11 @@ class Response:
     any_shell: bool = False
     name: str = "the response"
 
+    @property
+    def s0(self) -> float:
+        """The b=0 signal, if the first row is that of b=0."""
+        return float(self.coefficients[0, 0] / np.sqrt(4 * np.pi))
+
 
 @dataclass(frozen=True, eq=False)
 class Responses:
@@ -35,12 +45,18 @@ class Responses:
 
 
 def tensor_response(
-    eigenvalues: tuple[float, float], s0: float, b_values: np.ndarray, lmax: int = 12
+    eigenvalues: tuple[float, float], s0: float, b_values: np.ndarray, lmax: int = RESPONSE_DEGREE
 ) -> Response:
     """The response of an axially symmetric tensor with `eigenvalues` (along, across)."""
     along, across = eigenvalues
-    cosines, weights = np.polynomial.legendre.leggauss(64)
-    signal = s0 * np.exp(-np.outer(b_values, across + (along - across) * cosines**2))
-    coefficients = 2 * np.pi * (signal * weights) @ harmonics.zonal_basis(cosines, lmax)
+    signal = s0 * np.exp(-np.outer(b_values, across + (along - across) * _COSINES**2))
+    coefficients = signal @ zonal_transform(lmax)[1]
     coefficients[np.asarray(b_values) == 0, 1:] = 0
     return Response(coefficients, np.asarray(b_values, dtype=np.float64), eigenvalues)
+
+
+@cache
+def zonal_transform(lmax: int = RESPONSE_DEGREE) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices from zonal coefficients to a profile over the polar angle, and back."""
+    basis = harmonics.zonal_basis(_COSINES, lmax)
+    return basis.T, 2 * np.pi * _WEIGHTS[:, None] * basis

@@ -1,0 +1,78 @@
+"""The volumes and voxels of a scan that an estimator can work with."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from narm_cli.errors import InputError
+from narm_cli.model.gradients import B0_LIMIT, FEWEST_DIRECTIONS, match_shells
+from narm_cli.model.matching import listing
+from narm_cli.model.scan import Scan
+
+log = logging.getLogger("narm")
+
+# b=0, and two shells to tell tissues apart by their decay.
+B_VALUES_FOR_TISSUES = 3
+_WIDEST_SHELL = 0.25
+
+
+def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:
+    """Which volumes belong to b=0 or to one of `shells`; all of them by default."""
+    table = scan.gradients
+    if shells is None:
+        return np.ones(len(table), bool)
+    wanted = np.array([b for b in shells if not 0 <= b <= B0_LIMIT], float)
+    found = match_shells(wanted, table.shells)
+    if (found < 0).any():
+        raise InputError(
+            f"{scan.name} has no shell at b = {listing(wanted[found < 0])}. "
+            f"Choose --shells from {listing(table.shells)}."
+        )
+    return table.is_b0 | np.isin(table.shell_of, found)
+
+
+def check_protocol(scan: Scan) -> None:
+    """Refuse a scan from whose gradient table no FOD can be had."""
+    table = scan.gradients
+    if not table.is_b0.any():
+        raise InputError(
+            f"{scan.name} has no b=0 volume (b ≤ {B0_LIMIT:g}). Add one to the scan, or check "
+            "that the b-values are this scan's."
+        )
+    if table.distinct_directions < FEWEST_DIRECTIONS:
+        raise InputError(
+            f"{scan.name} has {table.distinct_directions} distinct directions in the shells used, "
+            f"and an FOD needs at least {FEWEST_DIRECTIONS}. Use more shells if there are any, or "
+            "fit a tensor instead."
+        )
+    for shell, mean in enumerate(table.shells[1:], start=1):
+        b_values = table.b_values[table.shell_of == shell]
+        if np.ptp(b_values) > max(_WIDEST_SHELL * mean, 200):
+            log.warning(
+                "%s: b = %.0f to %.0f runs together as one shell, which one row of a response "
+                "describes only roughly.",
+                scan.name,
+                b_values.min(),
+                b_values.max(),
+            )
+
+
+def check_tissues_possible(scan: Scan) -> None:
+    shells = scan.gradients.shells
+    if len(shells) < B_VALUES_FOR_TISSUES:
+        raise InputError(
+            f"{scan.name} has only b = {listing(shells)} in use, and telling three tissues apart "
+            "takes three b-values. Use the white-matter response alone."
+        )
+
+
+def usable_voxels(scan: Scan) -> np.ndarray:
+    """Which voxels can be fitted; there must be one."""
+    usable = scan.usable()
+    if not usable.any():
+        raise InputError(
+            f"{scan.name}: none of the {len(usable)} voxels in the mask has finite values and a "
+            "positive b=0 signal. Check that the mask belongs to this scan."
+        )
+    return usable

@@ -1,0 +1,64 @@
+"""What every method is given, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from narm_cli.estimators.options import FitOptions
+from narm_cli.model.design import Design
+from narm_cli.model.scan import Scan
+from narm_cli.runtime.parallel import for_chunks
+from narm_cli.smoothing.estimates import Pooled
+from narm_cli.solver.problem import Effort, Problem
+
+_TOLERANCE = 1e-3
+_MOST_ITERATIONS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A scan's usable voxels with their design. `sigma`, `floors` and `s0` are in raw units."""
+
+    scan: Scan
+    design: Design
+    sigma: np.ndarray
+    floors: np.ndarray
+    s0: float
+    fod_lmax: int
+    options: FitOptions
+
+    @property
+    def effort(self) -> Effort:
+        """How hard the final fit works. A tighter tolerance brings more iterations with it."""
+        tolerance = self.options.tolerance or _TOLERANCE
+        return Effort(tolerance, int(_MOST_ITERATIONS * np.clip(_TOLERANCE / tolerance, 1, 100)))
+
+    def problem(self, fod_lmax: int) -> Problem:
+        return Problem(self.design.matrix(fod_lmax), fod_lmax)
+
+    def observations(self, scales: np.ndarray) -> tuple[Pooled, np.ndarray]:
+        """Each voxel's coordinates after division by its scale, and the RSS outside them."""
+        basis = self.design.basis.astype(np.float32)
+        weighted = ~self.scan.gradients.is_b0
+        signals = np.empty((len(scales), basis.shape[1]), np.float32)
+        outside = np.empty(len(scales), np.float32)
+
+        def project(rows: slice) -> None:
+            scaled = self.scan.signal[rows] / scales[rows, None]
+            signals[rows] = scaled @ basis
+            outside[rows] = np.sum((scaled - signals[rows] @ basis.T)[:, weighted] ** 2, axis=1)
+
+        for_chunks(len(scales), 4096, project, "projecting the signal")
+        return Pooled.unpooled(signals, (self.sigma / scales) ** 2), outside
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`coefficients` has the design's columns: the FOD's, then the tissues'. See `FitResult`."""
+
+    coefficients: np.ndarray
+    converged: np.ndarray
+    neighbours: np.ndarray
+    parameters: dict[str, object] = field(default_factory=dict)
+    unsmoothed: Callable[[np.ndarray], np.ndarray] | None = None

@@ -1,0 +1,125 @@
+"""The noise level of a scan, from the Marchenko–Pastur law in small blocks of voxels.
+
+It needs neither repeated b=0 volumes nor a background, and assumes no model of the signal.
+"""
+
+import numpy as np
+
+from narm_cli.model import rician
+from narm_cli.model.scan import Scan
+from narm_cli.runtime.parallel import for_chunks
+
+_BLOCK_VOXELS = 125
+_FEWEST_VOXELS = 8
+# No scan is taken to be cleaner than this share of its signal, so that σ can divide.
+_LEAST_NOISE = 1e-4
+# Magnitudes are never negative, but interpolation makes a few so.
+_MOST_NEGATIVE_SHARE = 0.02
+
+
+def estimate_noise(scan: Scan) -> np.ndarray:
+    """Each voxel's σ in raw units: that of the complex signal, before the magnitude is taken.
+
+    The map is smooth over about ten voxels. Voxels that are not usable get the median.
+    """
+    usable = scan.usable()
+    sigma = _noise_map(scan.select_voxels(usable))
+    everywhere = np.full(len(usable), np.median(sigma), np.float32)
+    everywhere[usable] = sigma
+    return everywhere
+
+
+def clear_of_noise(scan: Scan) -> np.ndarray:
+    """Which voxels have a b=0 signal that pure noise would hardly ever give."""
+    usable = scan.usable()
+    if not usable.any():
+        return usable
+    b0, sigma = np.where(usable, scan.b0(), 0), estimate_noise(scan)
+    # Scanners damp the background, and with it the local σ, so the tissue's σ is the least.
+    sigma = np.maximum(sigma, np.median(sigma[b0 >= b0[usable].mean(dtype=np.float64) * 0.999]))
+    spread = np.sqrt((2 - rician.FLOOR**2) / scan.gradients.is_b0.sum())
+    return b0 > sigma * max(rician.FLOOR + 4 * spread, 3.0)
+
+
+def is_magnitude(scan: Scan) -> bool:
+    """Whether the scan has a noise floor. Real-valued data show by their negative values."""
+    sample = scan.signal[:: max(len(scan.signal) // 5000, 1)]
+    outermost = sample[:, scan.gradients.shell_of == len(scan.gradients.shells) - 1]
+    return bool(np.mean(outermost < 0) < _MOST_NEGATIVE_SHARE)
+
+
+def _noise_map(scan: Scan) -> np.ndarray:
+    from scipy import ndimage
+
+    least = _LEAST_NOISE * float(np.median(scan.b0()))
+    places = _block_places(scan.voxels.coordinates)
+    shape = tuple(np.rint(places.max(axis=0)).astype(int) + 1)
+    block_of = np.ravel_multi_index(tuple(np.rint(places).astype(int).T), shape)
+    sizes = np.bincount(block_of, minlength=np.prod(shape))
+    members = np.split(np.argsort(block_of, kind="stable"), np.cumsum(sizes)[:-1])
+    blocks = np.flatnonzero(sizes >= max(_FEWEST_VOXELS, sizes.max() // 4))
+    magnitude = is_magnitude(scan)
+    if len(blocks) == 0:
+        return np.full(len(places), max(_scattered_noise(scan, magnitude), least), np.float32)
+
+    logs, weights = np.zeros(len(sizes)), np.zeros(len(sizes))
+
+    def work(chunk: slice) -> None:
+        for block in blocks[chunk]:
+            sigma = _block_noise(scan.signal[members[block]], magnitude)
+            logs[block], weights[block] = np.log(max(sigma, least)), sizes[block]
+
+    for_chunks(len(blocks), 64, work, "estimating the noise")
+    total, weight = (
+        ndimage.gaussian_filter(values.reshape(shape), 0.7, mode="constant")
+        for values in (logs * weights, weights)
+    )
+    # Far from any block, the map falls back on the median.
+    smooth = (total + 1e-3 * np.median(logs[blocks])) / (weight + 1e-3)
+    return np.exp(ndimage.map_coordinates(smooth, places.T, np.float32, 1, "nearest"))
+
+
+def _block_places(coordinates: np.ndarray) -> np.ndarray:
+    """Positions in a grid of equal blocks, which are wider where the volume is thin."""
+    extent = np.ptp(coordinates, axis=0) + 1
+    edge = 5
+    while np.prod(np.minimum(edge, extent)) < _BLOCK_VOXELS and edge < extent.max():
+        edge += 1
+    counts = np.maximum(extent // edge, 1)
+    return (coordinates - coordinates.min(axis=0) + 0.5) * counts / extent - 0.5
+
+
+def _block_noise(signal: np.ndarray, magnitude: bool) -> float:
+    """σ from the eigenvalues that are no more spread out than those of pure noise would be."""
+    matrix = (signal if len(signal) <= signal.shape[1] else signal.T).astype(np.float64)
+    short, long = matrix.shape
+    values, vectors = np.linalg.eigh(matrix @ matrix.T)
+    noise_count = np.arange(1, short + 1)
+    room = long - (short - noise_count)
+    from_mean = np.cumsum(np.maximum(values, 0)) / (noise_count * room)
+    from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room))
+    last = np.flatnonzero(from_spread <= from_mean)[-1]
+    observed = float(np.sqrt(from_mean[last]))
+    if not magnitude or observed == 0:
+        return observed
+    # Near the floor, magnitudes vary less than the complex signal does.
+    components = vectors[:, min(last + 1, short - 1) :]
+    means = np.sort(components @ (components.T @ matrix), axis=None)[:: max(matrix.size // 500, 1)]
+    sigma = observed
+    for _ in range(5):
+        sigma = observed / np.sqrt(rician.variance_at(means / sigma).mean())
+    return sigma
+
+
+def _scattered_noise(scan: Scan, magnitude: bool) -> float:
+    """One σ for a mask too sparse for blocks: from all voxels together, or from a smooth fit."""
+    if len(scan.signal) >= _FEWEST_VOXELS:
+        return _block_noise(scan.signal[:: len(scan.signal) // 500 + 1], magnitude)
+    from narm_cli.sphere import harmonics
+
+    table = scan.gradients
+    smooth = harmonics.basis(table.directions, max(table.supported_degree - 2, 2))
+    design = np.hstack([smooth * (table.shell_of == s)[:, None] for s in range(len(table.shells))])
+    fitted, _, rank, _ = np.linalg.lstsq(design, scan.signal.T)
+    squares = np.sum((scan.signal.T - design @ fitted) ** 2, axis=0)
+    return float(np.sqrt(squares.mean() / max(len(table) - rank, 1)))

@@ -1,0 +1,129 @@
+"""A SIMD value for kernels: `WIDTH` float32 numbers that are added and multiplied together.
+
+numba does not keep a tile of sums in registers by itself, and BLAS spends more time packing
+matrices as small as ours than multiplying them. LLVM maps this type to the vector registers
+of whatever processor it runs on. Inside a kernel it supports + − *, `abs`, `min` and `max`.
+Arrays must be C-ordered float32, and indices are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+
+Lanes = Any
+_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+# Lets LLVM fuse a multiplication with the following addition.
+_FUSE = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _is_table(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, element: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(builder.bitcast(data, element.as_pointer()), [args[1]])
+
+
+def _repeat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+@intrinsic
+def load(_: Any, array: Any, group: Any) -> Any:
+    """The `group`-th run of `WIDTH` numbers in `array`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, _VECTOR), align=4)
+
+    return (_LANES(array, types.intp), generate) if _is_table(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, group: Any, value: Any) -> Any:
+    """Overwrite the `group`-th run of `WIDTH` numbers in `array`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, _VECTOR), align=4)
+        return context.get_dummy_value()
+
+    return (types.void(array, types.intp, _LANES), generate) if _is_table(array) else None
+
+
+@intrinsic
+def broadcast(_: Any, array: Any, index: Any) -> Any:
+    """`array.flat[index]` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = builder.load(_address(context, builder, signature, args, ir.FloatType()))
+        return _repeat(builder, number)
+
+    return (_LANES(array, types.intp), generate) if _is_table(array) else None
+
+
+@intrinsic
+def filled(_: Any, number: Any) -> Any:
+    """`number` in every lane."""
+    return _LANES(types.float32), lambda context, builder, _, args: _repeat(builder, args[0])
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _VECTOR])
+        name = f"llvm.vector.reduce.fadd.v{WIDTH}f32"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [ir.FloatType()(0), args[0]], fastmath=("reassoc",))
+
+    return types.float32(_LANES), generate
+
+
+@intrinsic
+def root(_: Any, value: Any) -> Any:
+    """The square root of each lane."""
+    return _LANES(_LANES), lambda context, builder, _, args: _call(builder, "sqrt", args[0])
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32")
+    return builder.call(function, [value])
+
+
+def _define_pairwise(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
+    type_callable(function)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
+    lower_builtin(function, _LANES, _LANES)(lambda _, builder, __, args: emit(builder, *args))
+
+
+_define_pairwise(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_define_pairwise(operator.iadd, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_define_pairwise(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_define_pairwise(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+_define_pairwise(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_define_pairwise(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+type_callable(abs)(lambda _: lambda a: _LANES if a == _LANES else None)
+lower_builtin(abs, _LANES)(lambda _, builder, __, args: _call(builder, "fabs", args[0]))

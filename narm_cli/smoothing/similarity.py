@@ -1,0 +1,111 @@
+"""Distances between a voxel and its neighbours.
+
+Each is split in two, since a brain has tens of millions of pairs: `embed` runs once per voxel,
+and `between` does as little as it can per pair.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from narm_cli.runtime.jit import kernel
+from narm_cli.runtime.lanes import WIDTH, filled, load, root, total
+from narm_cli.smoothing.estimates import padded
+from narm_cli.sphere import distances, grids, harmonics
+
+_GRID_DEGREE = 12
+_SINKHORN_BATCH = 256
+
+
+@dataclass(frozen=True)
+class Distance:
+    """`embed` maps shapes to features.
+
+    `between(features, centres, table)` gives the distance from each centre to each entry of its
+    row in a table of neighbours, and infinity where the entry is -1.
+    """
+
+    embed: Callable[[np.ndarray], np.ndarray]
+    between: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+def flow() -> Distance:
+    """The fast stand-in for the OT distance."""
+    return Distance(distances.flow_fields, partial(_between, _summed_lengths))
+
+
+def sinkhorn(kappa: float) -> Distance:
+    """The paper's entropy-regularised OT distance."""
+
+    def between(shapes: np.ndarray, centres: np.ndarray, table: np.ndarray) -> np.ndarray:
+        result = np.where(table == centres[:, None], 0, np.inf).astype(np.float32)
+        pairs = np.argwhere((table >= 0) & (table != centres[:, None]))
+        for start in range(0, len(pairs), _SINKHORN_BATCH):
+            row, column = pairs[start : start + _SINKHORN_BATCH].T
+            p, q = (distances.probabilities(shapes[r]) for r in (centres[row], table[row, column]))
+            result[row, column] = distances.sinkhorn(p, q, kappa)
+        return result
+
+    return Distance(np.copy, between)
+
+
+def hellinger() -> Distance:
+    """The Hellinger distance, with √p kept as 91 harmonics rather than 321 grid values."""
+    return euclidean(lambda shapes: np.sqrt(distances.probabilities(shapes)) @ _grid_projection())
+
+
+def grid_l2() -> Distance:
+    """PMARM's distance: the Euclidean one between FODs that sum to one on the 642 points."""
+    return euclidean(lambda shapes: distances.probabilities(shapes) @ _grid_projection())
+
+
+def euclidean(embed: Callable[[np.ndarray], np.ndarray]) -> Distance:
+    """The Euclidean distance between the features that `embed` gives."""
+    return Distance(lambda shapes: padded(embed(shapes)), partial(_between, _length))
+
+
+@cache
+def _grid_projection() -> np.ndarray:
+    """Orthonormal harmonics on the grid, over √2: both distances above carry that factor."""
+    return np.linalg.qr(harmonics.basis(grids.fod_grid(), _GRID_DEGREE))[0] / np.sqrt(2)
+
+
+def _between(
+    measure: Callable[..., None], features: np.ndarray, centres: np.ndarray, table: np.ndarray
+) -> np.ndarray:
+    result = np.full(table.shape, np.inf, np.float32)
+    measure(features, centres, table, result)
+    return result
+
+
+@kernel
+def _length(features: np.ndarray, centres: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    groups = features.shape[1] // WIDTH
+    for row in range(len(centres)):
+        for column in range(table.shape[1]):
+            if table[row, column] >= 0:
+                own, other = centres[row] * groups, table[row, column] * groups
+                squares = filled(0)
+                for group in range(groups):
+                    gap = load(features, own + group) - load(features, other + group)
+                    squares += gap * gap
+                out[row, column] = np.sqrt(total(squares))
+
+
+@kernel
+def _summed_lengths(
+    features: np.ndarray, centres: np.ndarray, table: np.ndarray, out: np.ndarray
+) -> None:
+    half = features.shape[1] // (2 * WIDTH)
+    for row in range(len(centres)):
+        for column in range(table.shape[1]):
+            if table[row, column] >= 0:
+                own, other = centres[row] * 2 * half, table[row, column] * 2 * half
+                lengths = filled(0)
+                for group in range(half):
+                    a = load(features, own + group) - load(features, other + group)
+                    b = load(features, own + half + group) - load(features, other + half + group)
+                    lengths += root(a * a + b * b)
+                out[row, column] = total(lengths)

@@ -1,0 +1,77 @@
+"""Choosing λ, and telling when it leaves no needlet at all."""
+
+import numpy as np
+
+from narm_cli.model.design import Design
+from narm_cli.solver.problem import Effort, Problem, Solution
+from narm_cli.sphere import needlets
+
+# The path starts this far below λ_max, and falls by this factor at each step.
+_PATH_START = 1 / 16
+_PATH_FACTOR = 4.0
+_LEAST_PENALTY = 1e-5
+_LEVEL_SLOPE = 1e-3
+_PATH_EFFORT = Effort(tolerance=2e-3, most_iterations=40)
+
+_NOISE_DRAWS = 20_000
+_NOISE_QUANTILE = 0.999
+
+
+class NeedletScores:
+    """The correlations of a signal's anisotropic part with the needlets' signals.
+
+    Their largest size is λ_max: from there up, the SN-lasso's answer is isotropic.
+
+    Attributes:
+        noise_limit: The 99.9% point of λ_max under pure noise of unit variance.
+        noise_level: The root mean square of a score under that noise, at its largest level.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._first = design.shell_count
+        fibres = design.fibres[self._first :]
+        frame = needlets.frame(design.lmax)
+        # Degree 2 has only the level-1 needlets, and level 0 has no even degree at all.
+        frame = frame[:, np.abs(frame[1:]).sum(axis=0) > 0]
+        self._matrix = (fibres @ frame).astype(np.float32)
+        # Drawn among the harmonics, so that the draws do not depend on the order of the volumes.
+        values, vectors = np.linalg.eigh(fibres.T @ fibres)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ frame
+        draws = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, len(root)), np.float32)
+        largest = [np.abs(part @ root.astype(np.float32)).max(1) for part in np.split(draws, 10)]
+        self.noise_limit = float(np.quantile(largest, _NOISE_QUANTILE))
+        self.noise_level = float(np.linalg.norm(self._matrix, axis=0).max())
+
+    def largest(self, signals: np.ndarray) -> np.ndarray:
+        """λ_max for each row of coordinates."""
+        anisotropic = signals[:, self._first : self._first + len(self._matrix)]
+        return np.abs(anisotropic @ self._matrix).max(axis=1)
+
+
+def solve_where_rss_levels_off(
+    problem: Problem,
+    signals: np.ndarray,
+    largest: np.ndarray,
+    unexplained: np.ndarray,
+    effort: Effort,
+) -> tuple[Solution, np.ndarray]:
+    """Lower each voxel's λ, with warm starts, until |Δlog RSS / Δlog λ| is under 0.001.
+
+    `largest` is λ_max, and `unexplained` the part of the RSS that lies outside the coordinates
+    of `signals`. Returns the solution at the chosen λ, polished with `effort`, and that λ.
+    """
+    penalties = np.maximum(largest * _PATH_START, _LEAST_PENALTY)
+    states = problem.cold_states(len(signals))
+    last_rss = np.full(len(signals), np.inf)
+    live = np.arange(len(signals))
+    while len(live):
+        own_states = states[live]
+        fitted = problem.solve(signals[live], penalties[live], _PATH_EFFORT, own_states)
+        states[live] = own_states
+        residuals = signals[live] - fitted.coefficients @ problem.design.T
+        rss = np.sum(residuals**2, axis=1) + unexplained[live] + 1e-12
+        falling = np.log(last_rss[live] / rss) >= _LEVEL_SLOPE * np.log(_PATH_FACTOR)
+        last_rss[live] = rss
+        live = live[falling & (penalties[live] > _LEAST_PENALTY)]
+        penalties[live] = np.maximum(penalties[live] / _PATH_FACTOR, _LEAST_PENALTY)
+    return problem.solve(signals, penalties, effort, states), penalties

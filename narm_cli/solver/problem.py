@@ -1,0 +1,150 @@
+"""The SN-lasso: non-negative spherical deconvolution that is sparse in needlets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from narm_cli.solver import admm
+from narm_cli.solver.tiles import Tiles, tile
+from narm_cli.sphere import grids, harmonics, mirrors, needlets
+
+# ADMM's penalties change only how fast it converges. The needlets' ρ follows λ, down to a floor
+# that follows the design's weakest useful curvature, and the grid's is a fixed multiple of it.
+_RHO_PER_PENALTY = 14.0
+_RHO_PER_CURVATURE = 2e-3
+_GRID_WEIGHT = 64.0
+
+
+@dataclass(frozen=True)
+class Effort:
+    """When ADMM stops: the relative size of its step, or a number of iterations."""
+
+    tolerance: float
+    most_iterations: int
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`coefficients` (voxels, columns of the design), and each voxel's iterations and outcome."""
+
+    coefficients: np.ndarray
+    iterations: np.ndarray
+    converged: np.ndarray
+
+
+class Problem:
+    """Minimise ½‖y − A(f, t)‖² + λ‖β‖₁ subject to f = Cβ, f ≥ 0 on the grid, and t ≥ 0.
+
+    `design` is A. Its first columns belong to the FOD's SH coefficients f up to degree `lmax`,
+    and any others to the amounts t of isotropic tissues. The constant in β has no penalty.
+
+    The solver works in coordinates where C has orthonormal rows and the grid's Gram matrix is
+    diagonal. ADMM's linear system is then a diagonal plus the low-rank design, so each voxel
+    can have its own λ and ρ while all share the matrices.
+    """
+
+    def __init__(self, design: np.ndarray, lmax: int) -> None:
+        self.design = design
+        tissues = design.shape[1] - harmonics.coefficient_count(lmax)
+        classes = np.concatenate([mirrors.parity_classes(lmax), np.zeros(tissues, int)])
+        frame, penalty_weights = _folded_needlets(lmax, tissues)
+        grid = _folded_grid(lmax, tissues) * np.sqrt(_GRID_WEIGHT)
+
+        members = [np.flatnonzero(classes == c) for c in range(4)]
+        changes, frame_blocks, grid_blocks = zip(
+            *(_decouple(frame[:, own], grid[:, own]) for own in members), strict=True
+        )
+        to_sh = block_diag(*changes)[np.argsort(np.concatenate(members))]
+        damping = 1 / (1 + 4 * np.concatenate([np.sum(g**2, axis=0) for g in grid_blocks]))
+        left, singular, _ = np.linalg.svd(design @ to_sh * np.sqrt(damping), full_matrices=False)
+        kept = singular > 1e-7 * singular[0]
+        to_data = left[:, kept].T @ design @ to_sh
+
+        self._unit_signal = np.linalg.norm(design[:, 0]) / np.sqrt(4 * np.pi)
+        self._least_rho = _RHO_PER_CURVATURE * _weakest_curvature(design[:, : len(classes) - tissues])
+        self._to_sh = _single(to_sh.T)
+        self._project = _single(left[:, kept])
+        self._ops = admm.Operators(
+            to_needlets=tile(*frame_blocks),
+            from_needlets=tile(*(block.T for block in frame_blocks)),
+            to_grid=tile(*grid_blocks),
+            from_grid=tile(*(block.T for block in grid_blocks)),
+            to_data=tile(to_data),
+            from_data=tile((to_data * damping).T),
+            penalty_weights=_single(penalty_weights),
+            grid_orbits=len(grid),
+            damping=_single(damping),
+            curvature=_single(singular[kept] ** 2),
+        )
+
+    def cold_states(self, count: int) -> np.ndarray:
+        """Starting states for `count` voxels, for `solve` to carry from one call to the next."""
+        return np.zeros((count, self._ops.state_size), np.float32)
+
+    def solve(
+        self,
+        signals: np.ndarray,
+        penalties: np.ndarray,
+        effort: Effort,
+        states: np.ndarray | None = None,
+    ) -> Solution:
+        """Solve for each row of `signals` with its own λ, on the calling thread."""
+        projected = _single(signals) @ self._project
+        size = np.maximum(np.linalg.norm(projected, axis=1) / self._unit_signal, 1e-6)
+        rhos = _RHO_PER_PENALTY * penalties / size + self._least_rho
+        solutions, iterations = admm.run(
+            self._ops,
+            (projected, _single(penalties / rhos), _single(rhos)),
+            (float(effort.tolerance), int(effort.most_iterations)),
+            self.cold_states(0) if states is None else states,
+        )
+        return Solution(solutions @ self._to_sh, np.abs(iterations), iterations > 0)
+
+    @property
+    def products_per_iteration(self) -> int:
+        """The multiply-adds of one voxel's iteration in matrix products."""
+        return sum(len(part.values) for part in self._ops if isinstance(part, Tiles))
+
+
+def _weakest_curvature(fibres: np.ndarray) -> float:
+    """The design's mean curvature at degree 4, the lowest that tells a crossing from a fibre."""
+    return float(np.mean(np.sum(fibres[:, 6:15] ** 2, axis=0)))
+
+
+def _folded_needlets(lmax: int, tissues: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cᵀ with one row per orbit, and each row's share of λ.
+
+    A needlet that stands k times among its mirror images is split into k parts of 1/√k, which
+    leaves the problem as it was. The constant and the tissues are orbits without a penalty.
+    """
+    count = harmonics.coefficient_count(lmax)
+    rows, weights = [np.eye(1, count) / 2], [np.zeros(1)]
+    for level in range(needlets.FINEST_LEVEL + 1):
+        spectrum = needlets.level_spectrum(level, lmax)
+        if spectrum.any():
+            axes, share = mirrors.fold(grids.healpix(2**level))
+            rows.append(harmonics.basis(axes, lmax) * spectrum * np.sqrt(share)[:, None])
+            weights.append(np.sqrt(share))
+    frame = block_diag(np.concatenate(rows), np.eye(tissues) / 2)
+    return frame, np.concatenate([*weights, np.zeros(tissues)])
+
+
+def _folded_grid(lmax: int, tissues: int) -> np.ndarray:
+    """The constraints with one row per orbit, scaled to be nearly orthonormal when unfolded."""
+    axes, share = mirrors.fold(grids.fod_grid())
+    area = 4 * np.pi * share / len(grids.fod_grid())
+    return block_diag(harmonics.basis(axes, lmax) * np.sqrt(area)[:, None], np.eye(tissues) / 2)
+
+
+def _decouple(frame: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One parity class's map from the solver's coordinates to SH, and its two blocks in them."""
+    values, vectors = np.linalg.eigh(4 * frame.T @ frame)
+    root = vectors * np.sqrt(values)
+    _, rotation = np.linalg.eigh(root.T @ grid.T @ grid @ root)
+    change = root @ rotation
+    return change, frame @ (vectors / np.sqrt(values)) @ rotation, grid @ change
+
+
+def _single(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, np.float32)
