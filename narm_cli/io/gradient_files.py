@@ -1,0 +1,65 @@
+"""Finding the gradient files of a scan."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from narm_cli.errors import InputError
+from narm_cli.io import bids
+from narm_cli.io.paths import PathLike, beside, is_there
+
+
+@dataclass(frozen=True)
+class GradientFiles:
+    """FSL's pair, MRtrix3's table, or both where both were found."""
+
+    bval: Path | None = None
+    bvec: Path | None = None
+    grad: Path | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.bval, self.bvec, self.grad) if path]
+
+
+def find_gradient_files(
+    image: Path,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    grad: PathLike | None = None,
+) -> GradientFiles:
+    """The files given, else those named after the image, else those of its dataset or folder."""
+    if grad and (bval or bvec):
+        raise InputError("The gradients are given twice. Give --grad, or --bval and --bvec.")
+    if grad:
+        return GradientFiles(grad=Path(grad))
+    if bval and bvec:
+        return GradientFiles(Path(bval), Path(bvec))
+    if bval or bvec:
+        raise InputError(f"{bval or bvec} is half of a pair. Give both --bval and --bvec.")
+
+    own_bval = _first(beside(image, ending) for ending in (".bval", ".bvals"))
+    own_bvec = _first(beside(image, e) for e in (".bvec", ".bvecs", ".eddy_rotated_bvecs"))
+    if table := _first([beside(image, ".b")]):
+        return GradientFiles(*((own_bval, own_bvec) if own_bval and own_bvec else ()), grad=table)
+    values = own_bval or _shared(image, "bval")
+    vectors = own_bvec or _shared(image, "bvec")
+    if values and vectors:
+        return GradientFiles(values, vectors)
+    if table := _first([image.with_name("grad.b")]):
+        return GradientFiles(grad=table)
+    missing = [beside(image, e).name for e, f in ((".bval", values), (".bvec", vectors)) if not f]
+    raise InputError(
+        f"{image} has no gradient table: there is no {' or '.join(missing)} beside it. "
+        "Give --bval and --bvec, or --grad."
+    )
+
+
+def _shared(image: Path, kind: str) -> Path | None:
+    """A file that serves several images, by BIDS's inheritance or under HCP's name."""
+    names = (f"{kind}s", kind, f"{kind}s.txt")
+    return bids.inherited(image, f".{kind}") or _first(map(image.with_name, names))
+
+
+def _first(paths: Iterable[Path]) -> Path | None:
+    return next(filter(is_there, paths), None)

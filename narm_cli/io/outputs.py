@@ -1,0 +1,189 @@
+"""Outputs that are checked before the work, and appear whole or not at all.
+
+Each file is written under a hidden name in its own folder, then renamed. Inside `together` the
+renaming waits until every file is complete, so a failure leaves all the old ones in place.
+"""
+
+import glob
+import os
+import secrets
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO
+
+from narm_cli.errors import OutputError
+from narm_cli.io.paths import IMAGE_ENDINGS, is_there
+from narm_cli.runtime import signals
+
+# A hidden file that has not changed for this long was left by a killed process.
+_STALE_SECONDS = 3600
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """What a job will write. None stands for an optional file that was not asked for.
+
+    `folders` are made if they are missing; any other folder must exist, since a missing one is
+    more often a typing error than a wish.
+    """
+
+    images: Sequence[Path | None] = ()
+    texts: Sequence[Path | None] = ()
+    folders: Sequence[Path | None] = ()
+    inputs: Sequence[Path | None] = ()
+    force: bool = False
+
+    def check(self) -> None:
+        """Raise OutputError unless every file can be written without loss."""
+        for image in _given(self.images):
+            check_image_name(image)
+        folders = [_real(folder) for folder in _given(self.folders)]
+        taken = set(folders)
+        for path in _given([*self.images, *self.texts]):
+            try:
+                self._check_file(path)
+                _check_folder(path, folders)
+            except OSError as error:
+                raise _cannot_write(path, error) from error
+            if (place := _real(path.parent) / path.name) in taken:
+                raise OutputError(f"{path} is named for two outputs. Give each its own name.")
+            taken.add(place)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Publish what is saved inside the block together, if nothing took its place since."""
+        self.check()
+        with together():
+            yield
+
+    def _check_file(self, path: Path) -> None:
+        if not is_there(path):
+            return
+        if path.exists():
+            if any(source.exists() and source.samefile(path) for source in _given(self.inputs)):
+                raise OutputError(f"{path} is also an input. Choose another name for the output.")
+            if not path.is_file():
+                kind = "a folder" if path.is_dir() else "not an ordinary file"
+                raise OutputError(f"{path} is {kind}. Name a file to write.")
+        if not self.force:
+            raise OutputError(f"{path} exists already. Use --force to overwrite it.")
+
+
+def check_image_name(path: Path) -> None:
+    """Raise OutputError unless other tools will know `path` for a NIfTI image."""
+    if not path.name.lower().endswith(IMAGE_ENDINGS):
+        raise OutputError(f"{path}: narm writes NIfTI images. End the name in .nii.gz or .nii.")
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Make the files written inside the block appear at its end, the first of them last.
+
+    So whoever finds a job's main output finds the others too.
+    """
+    if _staging.get(None):
+        yield
+        return
+    staging = _Staging()
+    token = _staging.set(staging)
+    try:
+        with signals.on_stop(staging.discard):
+            yield
+            with signals.uninterrupted():
+                staging.publish()
+    finally:
+        staging.discard()
+        _staging.reset(token)
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose bytes become `path` once they are all safely on disk."""
+    with together():
+        try:
+            with _staging.get().hidden_name(path).open("xb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+        except OSError as error:
+            raise _cannot_write(path, error) from error
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write `text` as UTF-8, whatever the locale."""
+    with new_file(path) as stream:
+        stream.write(text.encode(errors="backslashreplace"))
+
+
+@dataclass
+class _Staging:
+    files: dict[Path, Path] = field(default_factory=dict)
+    made_folders: list[Path] = field(default_factory=list)
+
+    def hidden_name(self, path: Path) -> Path:
+        missing = [folder for folder in path.parents if not is_there(folder)]
+        self.made_folders.extend(reversed(missing))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Cut, so that the longest legal name still has room for the rest.
+        prefix = f".{path.name[:50]}."
+        for old in path.parent.glob(f"{glob.escape(prefix)}*.narm-part"):
+            with suppress(OSError):
+                if time.time() - old.stat().st_mtime > _STALE_SECONDS:
+                    old.unlink()
+        hidden = path.with_name(f"{prefix}{secrets.token_hex(6)}.narm-part")
+        self.files[hidden] = path
+        return hidden
+
+    def publish(self) -> None:
+        for hidden, path in reversed(self.files.items()):
+            try:
+                hidden.replace(path)
+            except OSError as error:
+                raise _cannot_write(path, error) from error
+        self.files.clear()
+        self.made_folders.clear()
+
+    def discard(self) -> None:
+        for hidden in self.files:
+            with suppress(OSError):
+                hidden.unlink()
+        for folder in reversed(self.made_folders):
+            with suppress(OSError):
+                folder.rmdir()
+
+
+_staging: ContextVar[_Staging] = ContextVar("staging")
+
+
+def _check_folder(path: Path, new_folders: list[Path]) -> None:
+    folder = _real(path.parent)
+    if not folder.exists() and not any(new.is_relative_to(folder) for new in new_folders):
+        raise OutputError(
+            f"{path} cannot be written: the folder {path.parent} does not exist. Make it first."
+        )
+    nearest = next(place for place in (folder, *folder.parents) if place.exists())
+    with suppress(FileNotFoundError):
+        (nearest / path.name).lstat()  # Fails on a name that is too long.
+    # Permission bits do not tell of read-only mounts, quotas or a full disk; a trial does.
+    with tempfile.TemporaryFile(dir=nearest, prefix=".narm-", buffering=0) as trial:
+        trial.write(b"\0")
+
+
+def _cannot_write(path: Path, error: OSError) -> OutputError:
+    return OutputError(
+        f"{path} cannot be written: {error.strerror or error}. "
+        "Check the folder's permissions and free space, or write elsewhere."
+    )
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _given(paths: Iterable[Path | None]) -> list[Path]:
+    return [path for path in paths if path is not None]

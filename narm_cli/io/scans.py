@@ -1,0 +1,125 @@
+"""Diffusion scans and the maps that go with them."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from narm_cli.errors import InputError
+from narm_cli.io.gradient_files import find_gradient_files
+from narm_cli.io.gradients import load_gradients, save_gradients
+from narm_cli.io.image_writer import save_image
+from narm_cli.io.images import Image, load_mask, open_image, open_volume
+from narm_cli.io.outputs import together
+from narm_cli.io.paths import PathLike, beside
+from narm_cli.model.gradients import B0_LIMIT, FEWEST_DIRECTIONS, GradientTable
+from narm_cli.model.scan import Scan
+
+log = logging.getLogger("narm")
+
+# From this b-value on, tissue is darker than at b=0 by more than any drift of the scanner.
+_CLEARLY_WEIGHTED = 500.0
+
+
+def load_scan(
+    dwi: PathLike,
+    *,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    grad: PathLike | None = None,
+    mask: PathLike | None = None,
+) -> Scan:
+    """Read a 4-D NIfTI scan, with its gradients turned into scanner space.
+
+    The gradients come from FSL's `bval` and `bvec`, from MRtrix3's `grad`, or else from the
+    files beside the image. Without `mask`, the scan holds the voxels whose b=0 signal stands
+    clear of the noise. Raises InputError for a scan that cannot be fitted.
+    """
+    image = open_image(dwi)
+    if image.header.volumes == 1:
+        raise InputError(
+            f"{image.path} is a 3-D image, but a diffusion scan is 4-D, with one volume for each "
+            "gradient. Give the whole series."
+        )
+    files = find_gradient_files(image.path, bval, bvec, grad)
+    gradients, volumes = load_gradients(files, image)
+    _require_enough(gradients, image, files.grad or files.bval)
+    voxels = load_mask(mask, image) if mask else image.everywhere()
+    scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
+    usable = scan.usable()
+    if not usable.any():
+        raise InputError(
+            f"{image.path} has no voxel with finite values and a positive b=0 signal"
+            + (f" in {mask}. Check that the mask covers the tissue." if mask else ". Check it.")
+        )
+    scan = scan if mask else _foreground(scan, usable)
+    _question_order(scan)
+    return scan
+
+
+def save_scan(path: PathLike, scan: Scan) -> None:
+    """Write the image, zero outside its voxels, with FSL's gradient files beside it."""
+    path = Path(path)
+    with together():
+        save_image(path, scan.signal, scan.voxels, content="dwi")
+        bval, bvec = beside(path, ".bval"), beside(path, ".bvec")
+        save_gradients(bval, bvec, scan.gradients, scan.voxels.affine)
+
+
+def load_noise_map(path: PathLike, scan: Scan) -> np.ndarray:
+    """The noise level (voxels,) from a map on the grid of a scan that `load_scan` read."""
+    sigma = open_volume(path, open_image(scan.name), role="a noise map").read(scan.voxels)[:, 0]
+    known = np.isfinite(sigma) & (sigma > 0)
+    gaps = np.count_nonzero(~known & scan.usable())
+    if gaps > known.sum():
+        raise InputError(
+            f"{path} has no positive noise level in {gaps} of the {len(sigma)} voxels to fit. "
+            "Give a map that covers the mask, or a number."
+        )
+    if gaps:
+        log.warning("%s has no positive noise level in %d voxels. Using its median.", path, gaps)
+    return np.where(known, sigma, np.median(sigma[known]))
+
+
+def _require_enough(gradients: GradientTable, image: Image, table: Path | None) -> None:
+    if not gradients.is_b0.any():
+        raise InputError(
+            f"{image.path} has no b=0 volume: {table} has no b-value of {B0_LIMIT:g} or less. "
+            "Add the scan's b=0 volumes to the image and the gradient table."
+        )
+    if gradients.distinct_directions < FEWEST_DIRECTIONS:
+        raise InputError(
+            f"{image.path} has {gradients.distinct_directions} distinct directions, but an FOD "
+            f"needs at least {FEWEST_DIRECTIONS}. Join it with the subject's other runs, or fit a "
+            "tensor instead."
+        )
+
+
+def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
+    from narm_cli.model.noise import clear_of_noise
+
+    # The table is the largest thing in memory, so its rows are moved up rather than copied.
+    rows = np.flatnonzero(usable)
+    signal = scan.signal[: len(rows)]
+    for start in range(0, len(rows), 4096):
+        signal[start : start + 4096] = scan.signal[rows[start : start + 4096]]
+    scan = Scan(signal, scan.voxels.select(usable), scan.gradients, scan.name)
+    clear = clear_of_noise(scan)
+    if not clear.any():
+        raise InputError(f"No voxel of {scan.name} stands clear of the noise. Give a --mask.")
+    log.info("no mask given: using the %d voxels that stand clear of the noise", clear.sum())
+    return Scan(signal[clear], scan.voxels.select(clear), scan.gradients, scan.name)
+
+
+def _question_order(scan: Scan) -> None:
+    """Warn if the brightest volumes are not the ones that the table calls b=0."""
+    sample = scan.signal[:: max(len(scan.signal) // 5000, 1)]
+    sample = sample[np.isfinite(sample).all(axis=1)]
+    brightness = sample.sum(axis=0, dtype=np.float64)
+    weighted = brightness[scan.gradients.b_values >= _CLEARLY_WEIGHTED]
+    if len(weighted) and weighted.max() > brightness[scan.gradients.is_b0].min():
+        log.warning(
+            "%s: a diffusion-weighted volume is brighter than a b=0 volume. Check that the "
+            "gradient table is this scan's, and in the order of its volumes.",
+            scan.name,
+        )
