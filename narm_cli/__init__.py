@@ -1,1 +1,66 @@
-"""Spatially adaptive fibre orientation distributions from diffusion MRI."""
+"""Spatially adaptive fibre orientation distributions from diffusion MRI.
+
+The names in `__all__` are the public API. They are imported on first use, so that the command
+line starts without NumPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from narm_cli.version import VERSION as __version__
+
+_NAMES_BY_MODULE = {
+    "errors": ("InputError", "NarmError", "OutputError"),
+    "estimators.fitting": ("fit",),
+    "estimators.options": ("FitOptions",),
+    "estimators.peaks": ("find_peaks",),
+    "estimators.responses": ("estimate_response",),
+    "estimators.result": ("FitResult", "Status"),
+    "evaluation.comparison": ("Comparison", "compare"),
+    "io.fods": ("load_fod", "save_fod"),
+    "io.peaks": ("load_peaks", "save_peaks"),
+    "io.responses": ("load_responses", "save_response"),
+    "io.scans": ("load_scan",),
+    "model.fod": ("Fod", "Peaks"),
+    "model.gradients": ("GradientTable",),
+    "model.response": ("Response", "Responses"),
+    "model.scan": ("Scan",),
+    "model.voxels": ("Voxels",),
+    "runtime.threads": ("set_threads",),
+}
+
+__all__ = [
+    "Comparison", "FitOptions", "FitResult", "Fod", "GradientTable", "InputError", "NarmError",
+    "OutputError", "Peaks", "Response", "Responses", "Scan", "Status", "Voxels", "__version__",
+    "compare", "estimate_response", "find_peaks", "fit", "load_fod", "load_peaks",
+    "load_responses", "load_scan", "save_fod", "save_peaks", "save_response", "set_threads",
+]  # fmt: skip
+
+if TYPE_CHECKING:
+    from narm_cli.errors import InputError, NarmError, OutputError
+    from narm_cli.estimators.fitting import fit
+    from narm_cli.estimators.options import FitOptions
+    from narm_cli.estimators.peaks import find_peaks
+    from narm_cli.estimators.responses import estimate_response
+    from narm_cli.estimators.result import FitResult, Status
+    from narm_cli.evaluation.comparison import Comparison, compare
+    from narm_cli.io.fods import load_fod, save_fod
+    from narm_cli.io.peaks import load_peaks, save_peaks
+    from narm_cli.io.responses import load_responses, save_response
+    from narm_cli.io.scans import load_scan
+    from narm_cli.model.fod import Fod, Peaks
+    from narm_cli.model.gradients import GradientTable
+    from narm_cli.model.response import Response, Responses
+    from narm_cli.model.scan import Scan
+    from narm_cli.model.voxels import Voxels
+    from narm_cli.runtime.threads import set_threads
+else:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

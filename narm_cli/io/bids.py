@@ -17,7 +17,7 @@ def entities(path: Path) -> dict[str, str] | None:
 
 
 def inherited(image: Path, ending: str) -> Path | None:
-    """The nearest file with `ending` whose entities are all the image's, up to the dataset's top."""
+    """The nearest file of the dataset with `ending` whose entities are all the image's."""
     own = entities(image)
     if not own or "sub" not in own:
         return None

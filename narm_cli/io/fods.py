@@ -57,11 +57,13 @@ def save_fod(
         save_sidecar(Path(path), {**own, **(record or {}), **own, "OrientationEncoding": encoding})
 
 
-def read_fod(image: Image, voxels: Voxels, basis: str | None = None) -> Fod:
-    """The FODs of `voxels`. Those that are not finite become zero."""
+def read_fod(
+    image: Image, voxels: Voxels, basis: str | None = None, table: np.ndarray | None = None
+) -> Fod:
+    """The FODs of `voxels`, from `table` if it is read already. Those not finite become zero."""
     _require_degree(image)
     basis = _basis_of(image, basis)
-    table = image.read(voxels)
+    table = image.read(voxels) if table is None else table
     if other := what_else(image, table):
         raise InputError(
             f"{image.path} is not an FOD: its values look like {other}. "

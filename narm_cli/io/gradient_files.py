@@ -17,10 +17,6 @@ class GradientFiles:
     bvec: Path | None = None
     grad: Path | None = None
 
-    @property
-    def paths(self) -> list[Path]:
-        return [path for path in (self.bval, self.bvec, self.grad) if path]
-
 
 def find_gradient_files(
     image: Path,
@@ -46,7 +42,7 @@ def find_gradient_files(
     vectors = own_bvec or _shared(image, "bvec")
     if values and vectors:
         return GradientFiles(values, vectors)
-    if table := _first([image.with_name("grad.b")]):
+    if table := _first([image.parent / "grad.b"]):
         return GradientFiles(grad=table)
     missing = [beside(image, e).name for e, f in ((".bval", values), (".bvec", vectors)) if not f]
     raise InputError(
@@ -58,7 +54,7 @@ def find_gradient_files(
 def _shared(image: Path, kind: str) -> Path | None:
     """A file that serves several images, by BIDS's inheritance or under HCP's name."""
     names = (f"{kind}s", kind, f"{kind}s.txt")
-    return bids.inherited(image, f".{kind}") or _first(map(image.with_name, names))
+    return bids.inherited(image, f".{kind}") or _first(image.parent / name for name in names)
 
 
 def _first(paths: Iterable[Path]) -> Path | None:

@@ -186,7 +186,7 @@ def _question_bvec(rows: _Rows, image: Image) -> None:
             return
         if not agree:
             log.warning(
-                "%s disagrees with %s beside it. If they are QSIPrep's, use --grad with the latter.",
+                "%s disagrees with %s beside it. For QSIPrep's output, give the latter as --grad.",
                 bvec,
                 sibling,
             )

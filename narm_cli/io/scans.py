@@ -1,17 +1,19 @@
 """Diffusion scans and the maps that go with them."""
 
 import logging
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.io.gradient_files import find_gradient_files
+from narm_cli.io.gradient_files import GradientFiles, find_gradient_files
 from narm_cli.io.gradients import load_gradients, save_gradients
 from narm_cli.io.image_writer import save_image
 from narm_cli.io.images import Image, load_mask, open_image, open_volume
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike, beside
+from narm_cli.io.sidecars import sidecar_of
 from narm_cli.model.gradients import B0_LIMIT, FEWEST_DIRECTIONS, GradientTable
 from narm_cli.model.scan import Scan
 
@@ -19,6 +21,32 @@ log = logging.getLogger("narm")
 
 # From this b-value on, tissue is darker than at b=0 by more than any drift of the scanner.
 _CLEARLY_WEIGHTED = 500.0
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    """The arguments of `load_scan`, for commands that must know their inputs before reading."""
+
+    dwi: Path
+    bval: Path | None = None
+    bvec: Path | None = None
+    grad: Path | None = None
+    mask: Path | None = None
+
+    def load(self) -> Scan:
+        return load_scan(self.dwi, bval=self.bval, bvec=self.bvec, grad=self.grad, mask=self.mask)
+
+    def by_role(self) -> dict[str, Path | None]:
+        """The files that `load` reads, with the gradient files that it would find."""
+        try:
+            found = find_gradient_files(self.dwi, self.bval, self.bvec, self.grad)
+        except InputError:
+            found = GradientFiles()
+        return {"dwi": self.dwi, **asdict(found), "mask": self.mask}
+
+    def paths(self) -> list[Path | None]:
+        """The files that no output may replace: those, and the scan's own sidecar."""
+        return [*self.by_role().values(), sidecar_of(self.dwi)]
 
 
 def load_scan(
@@ -69,16 +97,9 @@ def save_scan(path: PathLike, scan: Scan) -> None:
 def load_noise_map(path: PathLike, scan: Scan) -> np.ndarray:
     """The noise level (voxels,) from a map on the grid of a scan that `load_scan` read."""
     sigma = open_volume(path, open_image(scan.name), role="a noise map").read(scan.voxels)[:, 0]
-    known = np.isfinite(sigma) & (sigma > 0)
-    gaps = np.count_nonzero(~known & scan.usable())
-    if gaps > known.sum():
-        raise InputError(
-            f"{path} has no positive noise level in {gaps} of the {len(sigma)} voxels to fit. "
-            "Give a map that covers the mask, or a number."
-        )
-    if gaps:
-        log.warning("%s has no positive noise level in %d voxels. Using its median.", path, gaps)
-    return np.where(known, sigma, np.median(sigma[known]))
+    if not (sigma > 0).any():
+        raise InputError(f"{path} is nowhere positive in the mask. Give this scan's noise map.")
+    return sigma
 
 
 def _require_enough(gradients: GradientTable, image: Image, table: Path | None) -> None:

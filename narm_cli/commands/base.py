@@ -1,0 +1,95 @@
+"""What every subcommand shares: its four common options, and how it ends."""
+
+import logging
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from narm_cli.errors import InputError, NarmError, OutputError, explain
+from narm_cli.runtime.messages import messages_on_stderr, one_line
+from narm_cli.runtime.signals import stop_cleanly
+from narm_cli.runtime.threads import thread_budget
+
+log = logging.getLogger("narm")
+
+COMMAND_LINE, DEBUG, THREADS = "narm.command_line", "narm.debug", "narm.threads"
+
+
+class Command(click.Command):
+    """Adds --force, --quiet, --threads and --debug, and turns any failure into one message.
+
+    Of the four, the callback gets only `force`.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params += [
+            click.Option(["--force"], is_flag=True, help="Overwrite outputs that exist."),
+            click.Option(["--quiet"], is_flag=True, help="Print only warnings and errors."),
+            click.Option(
+                ["--threads"],
+                type=click.IntRange(1, 1024),
+                metavar="N",
+                help="Threads to use.  [default: the cores that this job was given]",
+            ),
+            click.Option(["--debug"], is_flag=True, help="Print the traceback of an error."),
+        ]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, _with_repeated_response(args))
+
+    def invoke(self, ctx: click.Context) -> None:
+        debug = ctx.params.pop("debug") or ctx.meta.get(DEBUG, False)
+        quiet, ctx.meta[THREADS] = ctx.params.pop("quiet"), ctx.params.pop("threads")
+        with messages_on_stderr(quiet=quiet, debug=debug), stop_cleanly():
+            try:
+                with thread_budget(ctx.meta[THREADS]):
+                    super().invoke(ctx)
+            except (click.ClickException, BrokenPipeError):
+                raise
+            except Exception as error:
+                log.error("%s", explain(error), exc_info=debug)
+                ctx.exit(_exit_code(error))
+
+
+def command_line() -> str:
+    """The running command, quoted so that a shell would run it again."""
+    return shlex.join(click.get_current_context().meta[COMMAND_LINE])
+
+
+def print_result(text: str) -> None:
+    """Write to stdout, which may well be a file on a full disk."""
+    try:
+        click.echo(text.rstrip("\n"))
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        # Or Python would try, and fail, again as it exits.
+        sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
+        raise OutputError(f"The result cannot be printed: {error.strerror}.") from error
+
+
+def print_fields(fields: dict[str, str]) -> None:
+    """Print a result as two aligned columns."""
+    width = max(map(len, fields))
+    print_result("\n".join(f"{name:{width}}  {one_line(text)}" for name, text in fields.items()))
+
+
+def _exit_code(error: Exception) -> int:
+    if isinstance(error, MemoryError):
+        return InputError.exit_code
+    return error.exit_code if isinstance(error, NarmError) else NarmError.exit_code
+
+
+def _with_repeated_response(args: list[str]) -> list[str]:
+    """Read `--response wm.txt gm.txt` as the option given twice. No argument ends in .txt."""
+    spread: list[str] = []
+    for word in args:
+        if spread[-2:-1] == ["--response"] and word.endswith(".txt") and word[0] != "-":
+            spread.append("--response")
+        spread.append(word)
+    return spread

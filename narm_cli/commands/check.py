@@ -1,0 +1,68 @@
+"""`narm check`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from narm_cli.commands import parameters
+from narm_cli.commands.base import Command, print_fields, print_result
+
+if TYPE_CHECKING:
+    from narm_cli.io.scans import ScanFiles
+
+
+@click.command("check", cls=Command)
+@parameters.scan_options
+@parameters.as_json
+def command(scan_files: ScanFiles, as_json: bool, force: bool) -> None:
+    """Show how narm reads a scan, and test its gradient table.
+
+    The test tries every flip and swap of the table's axes, and asks under which one the fibres of
+    neighbouring voxels line up. Its verdict is "ok", "suspect" or "cannot tell". narm never
+    changes a table by itself.
+
+    \b
+    Example:
+      narm check dwi.nii.gz --mask mask.nii.gz
+    """
+    import numpy as np
+
+    from narm_cli.commands.gradient_check import checked_gradients
+    from narm_cli.io.records import scan_record
+    from narm_cli.io.sidecars import to_json
+    from narm_cli.model.noise import estimate_noise
+    from narm_cli.runtime.messages import recorded_warnings
+
+    with recorded_warnings() as warnings:
+        scan = scan_files.load()
+        check = checked_gradients(scan, quick=False)
+    sigma = float(np.median(estimate_noise(scan)))
+    found = {
+        **scan_record(scan),
+        "lmax": scan.gradients.supported_degree,
+        "sigma": sigma,
+        "snr": float(np.median(scan.b0()[scan.usable()])) / sigma,
+        "gradient_check": check,
+        "warnings": warnings,
+    }
+    if as_json:
+        print_result(to_json(found))
+    else:
+        print_fields(_in_words(found))
+
+
+def _in_words(found: dict[str, Any]) -> dict[str, str]:
+    shape = " x ".join(map(str, found["shape"]))
+    sides = " x ".join(f"{side:.3g}" for side in found["voxel_size"])
+    shells = (f"b={shell['b']:.0f} ({shell['volumes']})" for shell in found["shells"])
+    return {
+        "grid": f"{shape} voxels of {sides} mm, stored as {found['axes']}",
+        "voxels to fit": str(found["voxels"]),
+        "shells (volumes)": ", ".join(shells),
+        "distinct directions": str(found["distinct_directions"]),
+        "noise": f"median sigma {found['sigma']:.4g}, SNR {found['snr']:.1f} at b=0",
+        "degree fitted": str(found["lmax"]),
+        "gradient table": "{0.verdict}: {0.message}".format(found["gradient_check"]),
+    }

@@ -1,0 +1,43 @@
+"""`narm fit`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from narm_cli.commands import parameters
+from narm_cli.commands.base import Command, command_line
+from narm_cli.commands.parameters import FILE, FOLDER
+
+
+@click.command("fit", cls=Command)
+@parameters.output("The FOD image to write. A JSON sidecar is written beside it.")
+@parameters.scan_options
+@parameters.response
+@click.option("--peaks", type=FILE, help="Also write three peaks, as `narm peaks` does.")
+@click.option(
+    "--fractions",
+    type=FILE,
+    help="Also write the amounts of white matter, grey matter and CSF (narm-plus, two shells).",
+)
+@click.option(
+    "--maps",
+    type=FOLDER,
+    help="Also write maps of peak count, noise, effective neighbours and status.",
+)
+@click.option("--report", type=FILE, help="Also write an HTML page for quality control.")
+@parameters.output_basis
+@parameters.fit_options
+def command(output: Path, **settings: Any) -> None:
+    """Estimate the FODs of a scan.
+
+    DWI is a 4-D NIfTI image. By default the FOD is in MRtrix3's basis and scale, in scanner
+    space. Nothing needs tuning; the options from --lambda to --kappa are for experiments.
+
+    \b
+    Example:
+      narm fit dwi.nii.gz --mask mask.nii.gz -o fod.nii.gz --peaks peaks.nii.gz
+    """
+    from narm_cli.commands.fit_job import FitJob
+
+    FitJob(fod=output, command=command_line(), **settings).run()

@@ -1,0 +1,206 @@
+"""Parameter types, and the options that several subcommands have."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from narm_cli.errors import InputError
+from narm_cli.estimators.options import METHODS, FitOptions
+from narm_cli.io.basis_names import BASES, NATIVE
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+class _Path(click.Path):
+    """Leaves existence and permissions to `io`, whose messages name the remedy."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(readable=False, path_type=Path)
+        self.name = name
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if value == "":
+            self.fail("the path is empty. Is a shell variable not set?", param, ctx)
+        return Path(value)
+
+
+class Number(click.FloatRange):
+    """A range that NaN is not in."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if math.isnan(number := super().convert(value, param, ctx)):
+            self.fail("nan is not a number.", param, ctx)
+        return number
+
+
+FILE, FOLDER = _Path("file"), _Path("folder")
+BASIS = click.Choice(list(BASES))
+
+
+def stacked(*decorators: Decorator) -> Decorator:
+    """Several decorators as one, in the order of the help."""
+    return lambda function: functools.reduce(lambda f, d: d(f), reversed(decorators), function)
+
+
+def output(help: str) -> Decorator:
+    return click.option("-o", "--output", type=FILE, required=True, help=help)
+
+
+def mask(default: str) -> Decorator:
+    return click.option("--mask", type=FILE, help=f"The voxels to use.  [default: {default}]")
+
+
+def _shells(_ctx: click.Context, _param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        shells = tuple(float(word) for word in text.replace(",", " ").split())
+    except ValueError:
+        shells = ()
+    if not shells or not all(0 <= b < math.inf for b in shells):
+        raise click.BadParameter(f"{text!r} is not a list of b-values, such as 1000,2000.")
+    return shells
+
+
+def _number_or_map(_ctx: click.Context, _param: click.Parameter, value: Path | None) -> Any:
+    try:
+        return float(str(value)) if value else None
+    except ValueError:
+        return value
+
+
+def _responses(_ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> Any:
+    names = [[str(p)] if os.path.lexists(p) else str(p).split(",") for p in paths]
+    return tuple(Path(name) for group in names for name in group if name)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+shells = click.option(
+    "--shells",
+    metavar="B,B,...",
+    callback=_shells,
+    help="The b-values to use; b=0 is always used.  [default: all]",
+)
+response = click.option(
+    "--response",
+    "responses",
+    type=FILE,
+    multiple=True,
+    callback=_responses,
+    help="A response from narm, MRtrix3 or scilpy. For three tissues, give those of white matter, "
+    "grey matter and CSF.  [default: estimated from the scan]",
+)
+output_basis = click.option(
+    "--basis",
+    type=BASIS,
+    default=NATIVE,
+    show_default=True,
+    help="The FOD's convention: MRtrix3's in scanner space, or that of DIPY and scilpy in the "
+    "frame of FSL's bvecs (dipy) or of the voxel axes (dipy-voxel).",
+)
+
+
+def input_basis(flag: str = "--basis") -> Decorator:
+    help = "The convention that the FOD is in.  [default: as narm recorded it, else mrtrix3]"
+    return click.option(flag, "basis", type=BASIS, help=help)
+
+
+def scan_options(function: Callable[..., None]) -> Callable[..., None]:
+    """The DWI argument, its gradients and its mask, passed on as one `scan_files`."""
+
+    @stacked(
+        click.argument("dwi", type=FILE),
+        mask("those whose b=0 signal stands clear of the noise"),
+        click.option("--bval", type=FILE, help="FSL's b-values.  [default: found beside DWI]"),
+        click.option("--bvec", type=FILE, help="FSL's vectors.  [default: found beside DWI]"),
+        click.option("--grad", type=FILE, help="MRtrix3's table, instead of --bval and --bvec."),
+    )
+    @functools.wraps(function)
+    def gather(dwi: Path, mask: Path, bval: Path, bvec: Path, grad: Path, **others: Any) -> None:
+        from narm_cli.io.scans import ScanFiles
+
+        if bool(bval) != bool(bvec) or (grad and bval):
+            raise click.UsageError("Give both --bval and --bvec, or --grad alone, or none.")
+        function(scan_files=ScanFiles(dwi, bval, bvec, grad, mask), **others)
+
+    return gather
+
+
+def _setting(flag: str, kind: Any, help: str, field: str | None = None) -> Decorator:
+    field = field or flag[2:].replace("-", "_")
+    default = getattr(FitOptions, field)
+    metavar = {int: "N", float: "X"}.get(kind)
+    return click.option(
+        flag, field, type=kind, default=default, show_default=True, metavar=metavar, help=help
+    )
+
+
+def fit_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Every field of FitOptions, passed on as `options` and, if --sigma is a map, `sigma_map`."""
+
+    @stacked(
+        _setting(
+            "--method", click.Choice(METHODS), "The estimator; all but narm-plus are the paper's."
+        ),
+        shells,
+        _setting(
+            "--lmax",
+            int,
+            "The even degree, 2 to 12, of the data term.  [default: from the directions]",
+        ),
+        _setting(
+            "--fod-lmax",
+            int,
+            "The even degree, up to 14, of the FOD.  [default: --lmax + 4, at most 12]",
+        ),
+        _setting(
+            "--normalise",
+            click.Choice(["b0", "none"]),
+            "Divide each voxel by its b=0 signal, or keep raw units for fibre-density studies.",
+        ),
+        click.option(
+            "--sigma",
+            type=FILE,
+            metavar="X|FILE",
+            callback=_number_or_map,
+            help="The noise level in raw units: a number or a map.  [default: estimated]",
+        ),
+        _setting(
+            "--lambda", float, "A fixed lasso penalty.  [default: chosen from the data]", "penalty"
+        ),
+        _setting("--tolerance", float, "The solver's relative tolerance in the final fit."),
+        _setting("--steps", int, "S, the number of smoothing steps.  [default: the method's]"),
+        _setting(
+            "--rate", float, "r: step s pools within r^s voxel sides.  [default: the method's]"
+        ),
+        _setting(
+            "--alpha", float, "The share of voxels at each end whose gamma is rescaled (NARM)."
+        ),
+        _setting("--gamma", float, "A fixed gamma for NARM and PMARM; larger pools less."),
+        _setting("--c0", float, "The constant of PMARM's stopping rule."),
+        _setting(
+            "--ot",
+            click.Choice(["flow", "sinkhorn"]),
+            "The OT distance: the fast stand-in, or the paper's own, which is for small regions.",
+        ),
+        _setting("--kappa", float, "The regularisation of --ot sinkhorn."),
+    )
+    @functools.wraps(function)
+    def gather(**others: Any) -> None:
+        settings = {f.name: others.pop(f.name) for f in fields(FitOptions) if f.name in others}
+        sigma_map = settings.pop("sigma") if isinstance(settings["sigma"], Path) else None
+        try:
+            options = FitOptions(**settings)
+        except InputError as error:
+            raise click.UsageError(str(error)) from error
+        function(options=options, sigma_map=sigma_map, **others)
+
+    return gather

@@ -1,0 +1,61 @@
+"""`narm response`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from narm_cli.commands import parameters
+from narm_cli.commands.base import Command, command_line
+from narm_cli.commands.parameters import FILE
+
+if TYPE_CHECKING:
+    from narm_cli.io.scans import ScanFiles
+
+
+@click.command("response", cls=Command)
+@parameters.output("The single-fibre response to write, in MRtrix3's format.")
+@parameters.scan_options
+@click.option(
+    "--model",
+    type=click.Choice(["fitted", "tensor"]),
+    default="fitted",
+    show_default=True,
+    help="Fit each shell freely, or use the paper's tensor rule.",
+)
+@parameters.shells
+@click.option("--gm", type=FILE, help="Also write grey matter's response (needs two shells).")
+@click.option("--csf", type=FILE, help="Also write CSF's response (needs two shells).")
+def command(
+    scan_files: ScanFiles,
+    output: Path,
+    model: str,
+    shells: tuple[float, ...] | None,
+    gm: Path | None,
+    csf: Path | None,
+    force: bool,
+) -> None:
+    """Estimate the response functions of a scan.
+
+    `narm fit` does this by itself. Use this command to look at a response, to average it over a
+    group, or to give it to MRtrix3.
+
+    \b
+    Example:
+      narm response dwi.nii.gz --mask mask.nii.gz -o response.txt
+    """
+    from narm_cli.estimators.responses import estimate_response
+    from narm_cli.io.outputs import Outputs
+    from narm_cli.io.responses import save_response
+
+    outputs = Outputs(texts=[output, gm, csf], inputs=scan_files.paths(), force=force)
+    outputs.check()
+    found = estimate_response(
+        scan_files.load(), model=model, shells=shells, tissues=bool(gm or csf)
+    )
+    with outputs.writing():
+        for path, response in ((output, found.wm), (gm, found.gm), (csf, found.csf)):
+            if path and response:
+                save_response(path, response, command=command_line())

@@ -1,0 +1,75 @@
+"""What a sidecar says of a scan and a fit, as plain values, and the way back."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from nibabel.orientations import aff2axcodes
+
+from narm_cli.estimators.result import FitResult, Status
+from narm_cli.io import frames
+from narm_cli.model.response import Response, Responses
+from narm_cli.model.scan import Scan
+
+_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "dipy")
+
+
+def scan_record(scan: Scan) -> dict[str, Any]:
+    """The grid and the gradient table, as narm understood them."""
+    table, affine = scan.gradients, scan.voxels.affine
+    volumes = np.bincount(table.shell_of).tolist()
+    return {
+        "shape": list(scan.voxels.shape),
+        "voxel_size": frames.voxel_size(affine).round(4).tolist(),
+        "axes": "".join(aff2axcodes(affine)),
+        "voxels": len(scan.voxels),
+        "shells": [
+            {"b": round(float(b), 1), "volumes": count}
+            for b, count in zip(table.shells, volumes, strict=True)
+        ],
+        "distinct_directions": table.distinct_directions,
+    }
+
+
+def fit_record(result: FitResult) -> dict[str, Any]:
+    """The settings and responses in force, and what became of the voxels."""
+    counts = np.bincount(result.status, minlength=len(Status)).tolist()
+    responses = {name: getattr(result.responses, name) for name in ("wm", "gm", "csf")}
+    return {
+        "parameters": result.parameters,
+        "response": {name: _response_record(r) for name, r in responses.items() if r},
+        "voxels": len(result.status),
+        "skipped_voxels": counts[Status.SKIPPED],
+        "unconverged_voxels": counts[Status.UNCONVERGED],
+        "failed_voxels": counts[Status.FAILED],
+        "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
+        "Model": {
+            "Description": f"Fibre orientation distribution by {result.parameters['method']}",
+            "Parameters": result.parameters,
+        },
+    }
+
+
+def responses_in(record: Mapping[str, Any]) -> Responses | None:
+    """The responses that `fit_record` wrote down."""
+    found = {
+        name: Response(
+            np.array(fields["coefficients"], float),
+            np.array(fields["shells"], float),
+            tuple(fields["eigenvalues"]) if fields["eigenvalues"] else None,
+            fields["voxels"],
+        )
+        for name, fields in record.get("response", {}).items()
+    }
+    return Responses(**found) if found else None
+
+
+def _response_record(response: Response) -> dict[str, object]:
+    return {
+        "shells": response.b_values,
+        "coefficients": response.coefficients,
+        "eigenvalues": response.eigenvalues,
+        "voxels": response.voxel_count,
+    }
