@@ -14,3 +14,10 @@ def mrtrix():
     """`mrtrix(command, *args)` runs MRtrix3; the test is skipped without it."""
     support.require_mrtrix()
     return support.mrtrix
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty folder that is also the current one, so that tests can use short names."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

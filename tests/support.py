@@ -3,12 +3,18 @@
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
+
+from narm_cli.commands.main import narm as narm_command
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 TEST_DATA = CHECKOUT / "test_data"
+PHANTOM = TEST_DATA / "phantom"
+NARM = [sys.executable, "-m", "narm_cli"]
 
 
 def real_scan(name):
@@ -31,12 +37,34 @@ def require_mrtrix():
 def mrtrix(command, *args):
     """Run an MRtrix3 command, seeded and on one thread, and return its standard output."""
     require_mrtrix()
-    program = shutil.which(command)
     done = subprocess.run(
-        [program, *map(str, args), "-quiet", "-nthreads", "0"],
+        [command, *map(str, args), "-quiet", "-nthreads", "0"],
         capture_output=True,
         text=True,
         env={**os.environ, "MRTRIX_RNG_SEED": "0"},
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def narm(*args, exit_code=0):
+    """Run a narm command in this process; the result has `stdout` and `stderr`."""
+    result = CliRunner().invoke(narm_command, list(map(str, args)), catch_exceptions=False)
+    assert result.exit_code == exit_code, result.output
+    return result
+
+
+def refusal(*args, exit_code=3):
+    """The one error line of a command that must fail and leave the current folder as it was."""
+    before = contents(Path.cwd())
+    result = narm(*args, exit_code=exit_code)
+    assert contents(Path.cwd()) == before
+    assert result.stdout == ""
+    assert "Traceback" not in result.stderr
+    (line,) = [line for line in result.stderr.splitlines() if "error:" in line.lower()]
+    return line
+
+
+def contents(folder):
+    """Everything under `folder`, hidden or not, with the bytes of each file."""
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}

@@ -37,7 +37,7 @@ def command(scan_files: ScanFiles, as_json: bool, force: bool) -> None:
 
     with recorded_warnings() as warnings:
         scan = scan_files.load()
-        check = checked_gradients(scan, quick=False)
+        check = checked_gradients(scan, scan_files, quick=False)
     sigma = float(np.median(estimate_noise(scan)))
     found = {
         **scan_record(scan),

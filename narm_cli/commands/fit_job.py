@@ -27,9 +27,21 @@ from narm_cli.runtime.messages import recorded_warnings
 log = logging.getLogger("narm")
 
 
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A fit, with the `record` of it for the sidecar."""
+
+    scan: Scan
+    result: FitResult
+    record: dict[str, Any]
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitJob:
-    """The inputs, settings and outputs of a fit. Each optional output is None if not wanted."""
+    """The inputs, settings and outputs of a fit. Each optional output is None if not wanted.
+
+    Without `needs_fractions`, `fractions` is written only if the fit has any.
+    """
 
     scan_files: ScanFiles
     responses: tuple[Path, ...] = ()
@@ -41,6 +53,7 @@ class FitJob:
     fod: Path
     peaks: Path | None = None
     fractions: Path | None = None
+    needs_fractions: bool = True
     maps: Path | None = None
     report: Path | None = None
 
@@ -57,24 +70,23 @@ class FitJob:
     def run(self) -> None:
         outputs = self.outputs()
         outputs.check()
-        result, record = self.estimate()
+        fitted = self.estimate()
         with outputs.writing():
-            self.save(result, record)
+            self.save(fitted)
         log.info("wrote %s", self.fod)
 
-    def estimate(self) -> tuple[FitResult, dict[str, Any]]:
-        """The fit, and the record of it for the sidecar."""
+    def estimate(self) -> Fitted:
         with recorded_warnings() as warnings:
             responses = load_responses(*self.responses) if self.responses else None
             scan, options = self.scan_files.load(), self.options
             if self.sigma_map:
                 options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
-            if self.fractions:
+            if self.fractions and self.needs_fractions:
                 _require_tissues(scan, options)
             check = None
             result = fit(scan, responses, options)
         inputs = {**self.scan_files.by_role(), "response": self.responses, "sigma": self.sigma_map}
-        return result, {
+        record = {
             "command": self.command,
             "inputs": {role: path for role, path in inputs.items() if path},
             "scan": scan_record(scan),
@@ -82,9 +94,11 @@ class FitJob:
             "warnings": warnings,
             **fit_record(result),
         }
+        return Fitted(scan, result, record)
 
-    def save(self, result: FitResult, record: dict[str, Any]) -> None:
-        save_fod(self.fod, result.fod, basis=self.basis, record=record)
+    def save(self, fitted: Fitted) -> None:
+        result = fitted.result
+        save_fod(self.fod, result.fod, basis=self.basis, record=fitted.record)
         if self.fractions and result.fractions is not None:
             save_image(self.fractions, result.fractions, result.fod.voxels, content="wm gm csf")
         if not (self.peaks or self.maps or self.report):

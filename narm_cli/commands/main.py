@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from narm_cli.commands import check, compare, convert, fit, peaks, response, simulate
+from narm_cli.commands import batch, check, compare, convert, fit, peaks, report, response, simulate
 from narm_cli.commands.base import COMMAND_LINE, DEBUG
 from narm_cli.version import VERSION
 
@@ -23,7 +23,8 @@ class _Narm(click.Group):
     "narm",
     cls=_Narm,
     commands=[
-        module.command for module in (check, response, fit, peaks, compare, convert, simulate)
+        module.command
+        for module in (check, response, fit, peaks, report, compare, convert, simulate, batch)
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

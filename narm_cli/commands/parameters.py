@@ -20,9 +20,9 @@ Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 class _Path(click.Path):
     """Leaves existence and permissions to `io`, whose messages name the remedy."""
 
-    def __init__(self, name: str) -> None:
-        super().__init__(readable=False, path_type=Path)
-        self.name = name
+    def __init__(self, *, is_folder: bool) -> None:
+        super().__init__(file_okay=not is_folder, readable=False, path_type=Path)
+        self.name = "folder" if is_folder else "file"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         if value == "":
@@ -41,7 +41,7 @@ class Number(click.FloatRange):
         return number
 
 
-FILE, FOLDER = _Path("file"), _Path("folder")
+FILE, FOLDER = _Path(is_folder=False), _Path(is_folder=True)
 BASIS = click.Choice(list(BASES))
 
 
@@ -98,6 +98,11 @@ response = click.option(
     help="A response from narm, MRtrix3 or scilpy. For three tissues, give those of white matter, "
     "grey matter and CSF.  [default: estimated from the scan]",
 )
+gradients = stacked(
+    click.option("--bval", type=FILE, help="FSL's b-values.  [default: found beside DWI]"),
+    click.option("--bvec", type=FILE, help="FSL's vectors.  [default: found beside DWI]"),
+    click.option("--grad", type=FILE, help="MRtrix3's table, instead of --bval and --bvec."),
+)
 output_basis = click.option(
     "--basis",
     type=BASIS,
@@ -113,22 +118,24 @@ def input_basis(flag: str = "--basis") -> Decorator:
     return click.option(flag, "basis", type=BASIS, help=help)
 
 
+def check_gradient_options(bval: Path | None, bvec: Path | None, grad: Path | None) -> None:
+    if bool(bval) != bool(bvec) or (grad and bval):
+        raise click.UsageError("Give both --bval and --bvec, or --grad alone, or none.")
+
+
 def scan_options(function: Callable[..., None]) -> Callable[..., None]:
     """The DWI argument, its gradients and its mask, passed on as one `scan_files`."""
 
     @stacked(
         click.argument("dwi", type=FILE),
         mask("those whose b=0 signal stands clear of the noise"),
-        click.option("--bval", type=FILE, help="FSL's b-values.  [default: found beside DWI]"),
-        click.option("--bvec", type=FILE, help="FSL's vectors.  [default: found beside DWI]"),
-        click.option("--grad", type=FILE, help="MRtrix3's table, instead of --bval and --bvec."),
+        gradients,
     )
     @functools.wraps(function)
     def gather(dwi: Path, mask: Path, bval: Path, bvec: Path, grad: Path, **others: Any) -> None:
         from narm_cli.io.scans import ScanFiles
 
-        if bool(bval) != bool(bvec) or (grad and bval):
-            raise click.UsageError("Give both --bval and --bvec, or --grad alone, or none.")
+        check_gradient_options(bval, bvec, grad)
         function(scan_files=ScanFiles(dwi, bval, bvec, grad, mask), **others)
 
     return gather

@@ -48,7 +48,7 @@ def command(
     """
     from narm_cli.estimators.responses import estimate_response
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.responses import save_response
+    from narm_cli.io.responses import save_responses
 
     outputs = Outputs(texts=[output, gm, csf], inputs=scan_files.paths(), force=force)
     outputs.check()
@@ -56,6 +56,4 @@ def command(
         scan_files.load(), model=model, shells=shells, tissues=bool(gm or csf)
     )
     with outputs.writing():
-        for path, response in ((output, found.wm), (gm, found.gm), (csf, found.csf)):
-            if path and response:
-                save_response(path, response, command=command_line())
+        save_responses([output, gm, csf], found, command=command_line())

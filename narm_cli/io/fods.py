@@ -30,7 +30,11 @@ def load_fod(path: PathLike, mask: PathLike | None = None, *, basis: str | None 
     `basis` is "mrtrix3", "dipy" or "dipy-voxel". By default it is what narm recorded when it
     wrote the image, and "mrtrix3" for another tool's.
     """
-    image = open_image(path)
+    return load_fod_image(open_image(path), mask, basis)
+
+
+def load_fod_image(image: Image, mask: PathLike | None, basis: str | None) -> Fod:
+    """`load_fod` for an image that is open already."""
     _require_degree(image)
     if mask:
         return read_fod(image, load_mask(mask, image), basis)

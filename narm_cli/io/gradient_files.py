@@ -37,7 +37,7 @@ def find_gradient_files(
     own_bval = _first(beside(image, ending) for ending in (".bval", ".bvals"))
     own_bvec = _first(beside(image, e) for e in (".bvec", ".bvecs", ".eddy_rotated_bvecs"))
     if table := _first([beside(image, ".b")]):
-        return GradientFiles(*((own_bval, own_bvec) if own_bval and own_bvec else ()), grad=table)
+        return GradientFiles(own_bval, own_bvec, table)
     values = own_bval or _shared(image, "bval")
     vectors = own_bvec or _shared(image, "bvec")
     if values and vectors:

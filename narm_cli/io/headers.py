@@ -21,6 +21,7 @@ MOST_VOXELS = 2**28
 MOST_VOLUMES = 4096
 
 _CONVERTIBLE = (".mif", ".mif.gz", ".mih", ".mgz", ".mgh", ".img", ".hdr", ".dcm")
+_INTACT_LINE_ENDS = (b"\r\n\x1a\n", bytes(4))
 _AGAIN = "Copy or convert the image again."
 
 
@@ -45,6 +46,8 @@ class Header:
 def parse_header(block: bytes, path: Path) -> Header:
     """The header in `block`, the first `HEADER_BYTES` of the file once unzipped."""
     raw = _raw_header(block, path)
+    if isinstance(raw, nib.Nifti2Header) and bytes(raw["eol_check"]) not in _INTACT_LINE_ENDS:
+        raise InputError(f"{path} was damaged by a transfer in text mode. {_AGAIN}")
     shape, volumes = _dimensions(raw, path)
     slope, intercept = float(raw["scl_slope"]), float(raw["scl_inter"])
     if slope == 0 or not math.isfinite(slope):
@@ -91,6 +94,7 @@ def _remedy(block: bytes, path: Path) -> str:
 
 def _dimensions(raw: nib.Nifti1Header, path: Path) -> tuple[tuple[int, ...], int]:
     rank, *sizes = map(int, raw["dim"])
+    sizes[3:] = [size or 1 for size in sizes[3:]]  # Some writers leave an unused axis at 0.
     if not 1 <= rank <= 7 or min(sizes[:rank]) < 1:
         raise InputError(f"{path} has a damaged header: its dimensions are impossible. {_AGAIN}")
     sizes = sizes[:rank] + [1] * (3 - rank)

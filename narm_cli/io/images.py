@@ -47,8 +47,8 @@ class Image:
         `voxels` may describe the image's grid in another storage order.
         """
         wanted = np.ones(self.header.volumes, bool) if volumes is None else volumes
-        rows, count = np.count_nonzero(voxels.mask), np.count_nonzero(wanted)
-        self.require_memory(int(rows * (_ROW_BYTES + 4 * (count + min(count, _BATCH)))))
+        rows, count = int(voxels.mask.sum()), int(wanted.sum())
+        self.require_memory(rows * (_ROW_BYTES + 4 * (count + min(count, _BATCH))))
         offset, strides = self._layout(voxels)
         places = offset + sum(s * index for s, index in zip(strides, voxels.index, strict=True))
         table = np.empty((rows, count), np.float32)
@@ -67,9 +67,8 @@ class Image:
 
     def first_volume(self, grid: Voxels) -> np.ndarray:
         """The first volume (X, Y, Z), in the storage order of `grid`."""
-        volumes = self._volumes()
-        # A lone volume is read to its end, where gzip keeps the checksum.
-        volume = [*volumes][0] if self.header.volumes == 1 else next(volumes)  # noqa: RUF015
+        # Asking for two reads a lone volume to its end, where gzip keeps the checksum.
+        volume, *_ = itertools.islice(self._volumes(), 2)
         offset, strides = self._layout(grid)
         with np.errstate(all="ignore"):
             volume = self._scaled(volume)

@@ -2,10 +2,14 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from narm_cli.estimators.result import FitResult
 from narm_cli.io.image_writer import save_image
+from narm_cli.io.images import Image, open_volume
 from narm_cli.io.outputs import together
 from narm_cli.model.fod import Peaks
+from narm_cli.model.voxels import Voxels
 
 _NAMES = ("peak_count", "noise", "neighbours", "status")
 
@@ -20,3 +24,8 @@ def save_maps(folder: Path, result: FitResult, peaks: Peaks) -> None:
     with together():
         for (name, path), table in zip(map_files(folder).items(), tables, strict=True):
             save_image(path, table, result.fod.voxels, content=name)
+
+
+def load_map(folder: Path, name: str, like: Image, voxels: Voxels) -> np.ndarray:
+    """The values (voxels,) of one map, which must lie on the grid of `like`."""
+    return open_volume(map_files(folder)[name], like, role="a map").read(voxels)[:, 0]

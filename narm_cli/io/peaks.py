@@ -13,6 +13,16 @@ from narm_cli.io.paths import PathLike
 from narm_cli.model.fod import Peaks
 from narm_cli.model.voxels import Voxels
 
+# How BIDS's draft for diffusion describes such an image.
+PEAKS_ENCODING = {
+    "OrientationEncoding": {
+        "Type": "3vector",
+        "EncodingAxis": 3,
+        "Reference": "xyz",
+        "FillValue": "NaN",
+    }
+}
+
 
 def load_peaks(path: PathLike, mask: PathLike | None = None) -> Peaks:
     """Read scanner-space peaks in `sh2peaks`' layout, inside `mask` or else in every voxel."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.io.outputs import write_text
+from narm_cli.io.outputs import together, write_text
 from narm_cli.io.paths import PathLike
 from narm_cli.io.sidecars import FORMAT_VERSION
 from narm_cli.io.text import format_rows, read_table
@@ -87,10 +87,18 @@ def save_response(path: PathLike, response: Response, *, command: str | None = N
     write_text(Path(path), header + format_rows(response.coefficients))
 
 
+def save_responses(paths: Sequence[Path | None], responses: Responses, *, command: str) -> None:
+    """Write those of white matter, grey matter and CSF that exist and have a path."""
+    with together():
+        for path, response in zip(paths, (responses.wm, responses.gm, responses.csf), strict=True):
+            if path and response:
+                save_response(path, response, command=command)
+
+
 def _scilpy_tensor(values: np.ndarray, path: Path) -> Response | None:
     """The response of `λ1 λ2 λ3 S0`, which has the shape of an MRtrix3 row but not its signs."""
     for rows in (values, values.T):
-        if rows.shape[1] != 4 or (rows <= 0).any() or (rows[:, 3] <= rows[:, 2]).any():
+        if rows.shape[1] != 4 or (rows <= 0).any() or (rows[:, 3] <= rows[:, 0]).any():
             continue
         along, across = rows[0, 0], rows[0, 1:3].mean()
         if len(rows) > 1 or not across < along < _LARGEST_DIFFUSIVITY:
@@ -123,6 +131,8 @@ def _rows_by_shell(values: np.ndarray, path: Path) -> np.ndarray:
 def _shells(comments: Sequence[str], rows: int, path: Path) -> np.ndarray | None:
     b_values = np.array(_numbers_after("shells", comments))
     if not len(b_values):
+        if any(re.match(r"\W*shells\s*:.*[0-9]", comment, re.I) for comment in comments):
+            raise InputError(f"{path}: its header is unclear. Write it as '# Shells: 0,1000'.")
         return None
     b_values[b_values <= B0_LIMIT] = 0
     # What is left when the b=0 row has been cut off for `dwi2fod csd`.

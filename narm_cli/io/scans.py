@@ -16,6 +16,7 @@ from narm_cli.io.paths import PathLike, beside
 from narm_cli.io.sidecars import sidecar_of
 from narm_cli.model.gradients import B0_LIMIT, FEWEST_DIRECTIONS, GradientTable
 from narm_cli.model.scan import Scan
+from narm_cli.model.voxels import Voxels
 
 log = logging.getLogger("narm")
 
@@ -35,6 +36,14 @@ class ScanFiles:
 
     def load(self) -> Scan:
         return load_scan(self.dwi, bval=self.bval, bvec=self.bvec, grad=self.grad, mask=self.mask)
+
+    def load_at(self, voxels: Voxels, like: Image) -> Scan:
+        """The scan at `voxels` of another image, on whose grid it must lie."""
+        image, gradients, volumes = _open_scan(self.dwi, self.bval, self.bvec, self.grad)
+        like.require_grid_of(image, interpolation="nearest")
+        scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
+        _usable(scan, like.path)
+        return scan
 
     def by_role(self) -> dict[str, Path | None]:
         """The files that `load` reads, with the gradient files that it would find."""
@@ -63,23 +72,10 @@ def load_scan(
     files beside the image. Without `mask`, the scan holds the voxels whose b=0 signal stands
     clear of the noise. Raises InputError for a scan that cannot be fitted.
     """
-    image = open_image(dwi)
-    if image.header.volumes == 1:
-        raise InputError(
-            f"{image.path} is a 3-D image, but a diffusion scan is 4-D, with one volume for each "
-            "gradient. Give the whole series."
-        )
-    files = find_gradient_files(image.path, bval, bvec, grad)
-    gradients, volumes = load_gradients(files, image)
-    _require_enough(gradients, image, files.grad or files.bval)
+    image, gradients, volumes = _open_scan(dwi, bval, bvec, grad)
     voxels = load_mask(mask, image) if mask else image.everywhere()
     scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
-    usable = scan.usable()
-    if not usable.any():
-        raise InputError(
-            f"{image.path} has no voxel with finite values and a positive b=0 signal"
-            + (f" in {mask}. Check that the mask covers the tissue." if mask else ". Check it.")
-        )
+    usable = _usable(scan, mask)
     scan = scan if mask else _foreground(scan, usable)
     _question_order(scan)
     return scan
@@ -100,6 +96,31 @@ def load_noise_map(path: PathLike, scan: Scan) -> np.ndarray:
     if not (sigma > 0).any():
         raise InputError(f"{path} is nowhere positive in the mask. Give this scan's noise map.")
     return sigma
+
+
+def _open_scan(
+    dwi: PathLike, bval: PathLike | None, bvec: PathLike | None, grad: PathLike | None
+) -> tuple[Image, GradientTable, np.ndarray]:
+    """The image, its gradients, and which of its volumes they belong to."""
+    image = open_image(dwi)
+    if image.header.volumes == 1:
+        raise InputError(
+            f"{image.path} is a 3-D image, but a diffusion scan is 4-D, with one volume for each "
+            "gradient. Give the whole series."
+        )
+    files = find_gradient_files(image.path, bval, bvec, grad)
+    gradients, volumes = load_gradients(files, image)
+    _require_enough(gradients, image, files.grad or files.bval)
+    return image, gradients, volumes
+
+
+def _usable(scan: Scan, mask: PathLike | None) -> np.ndarray:
+    if not (usable := scan.usable()).any():
+        raise InputError(
+            f"{scan.name} has no voxel with finite values and a positive b=0 signal"
+            + (f" in {mask}. Check that the two belong together." if mask else ". Check the image.")
+        )
+    return usable
 
 
 def _require_enough(gradients: GradientTable, image: Image, table: Path | None) -> None:

@@ -37,16 +37,16 @@ def read_table(path: Path, expected_count: int | None = None) -> Table:
     "0,5 1,5" is read with decimal commas, unless only the other reading has `expected_count`
     numbers.
     """
-    lines: _Lines = {}
+    texts = {}
     comments = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", read_text(path)), start=1):
         data, *comment = re.split(r"#|^\s*%", line.translate(_PLAIN), maxsplit=1)
         comments += [text.strip() for text in comment]
         if re.search(r"[^\s,;\"']", data):
-            lines[number] = _words(data)
-    if not lines:
+            texts[number] = data
+    if not texts:
         raise InputError(f"{path} holds no numbers. Check that it was saved or copied whole.")
-    lines = _resolve_commas(lines, expected_count, path)
+    lines = _resolve_commas(_words(texts), expected_count, path)
     return Table(_to_array(lines, path), comments)
 
 
@@ -83,9 +83,18 @@ def _encoding(data: bytes) -> str:
     return "utf-8-sig"
 
 
-def _words(line: str) -> list[str]:
-    # A spreadsheet quotes a cell that holds a decimal comma, so a comma beside a quote separates.
-    return re.sub(r""",?["'],?|;""", " ", line).split()
+def _words(texts: dict[int, str]) -> _Lines:
+    """Each line, split at everything but the commas that could be part of a number."""
+    if any('"' in text for text in texts.values()):
+        # A spreadsheet quotes the cells that hold a comma, so the other commas separate.
+        texts = {
+            number: " ".join(
+                part if place % 2 else part.replace(",", " ")
+                for place, part in enumerate(text.split('"'))
+            )
+            for number, text in texts.items()
+        }
+    return {number: re.sub("[;']", " ", text).split() for number, text in texts.items()}
 
 
 def _resolve_commas(lines: _Lines, expected_count: int | None, path: Path) -> _Lines:

@@ -6,6 +6,7 @@ changes in the kernels that a kernel calls. So each kernel gets a cache of ours 
 
 import hashlib
 import logging
+import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -66,7 +67,7 @@ class _KernelCache(caching.NullCache):
     def _entry(self, signature: Any, codegen: Any) -> str:
         function = self._function
         toolchain = (sys.version_info, numba.__version__, np.__version__, codegen.magic_tuple())
-        settings = (_FAST_MATH, _OPTIONS, numba.config.BOUNDSCHECK)
+        settings = (_FAST_MATH, _OPTIONS, os.environ.get("NUMBA_BOUNDSCHECK"))
         key = (function.__module__, fingerprint(function), signature, toolchain, settings)
         return f"{function.__name__}-{hashlib.sha256(str(key).encode()).hexdigest()[:32]}.nbc"
 

@@ -1,0 +1,76 @@
+"""`narm batch`."""
+
+from pathlib import Path
+
+import click
+
+from narm_cli.commands import parameters
+from narm_cli.commands.base import THREADS, Command, command_line
+from narm_cli.commands.parameters import FOLDER
+from narm_cli.estimators.options import FitOptions
+
+
+@click.command("batch", cls=Command, context_settings={"allow_extra_args": True})
+@click.argument("source", metavar="IN", type=FOLDER)
+@click.argument("out", type=FOLDER)
+@click.option(
+    "--participant-label",
+    "labels",
+    multiple=True,
+    metavar="LABEL ...",
+    help="Fit only these participants. Such jobs may write into one OUT at the same time.",
+)
+@click.option("--group-response", is_flag=True, help="Use the mean response of all scans in IN.")
+@click.option("--scheduler", metavar="ADDRESS", help="Hand the scans to this Dask scheduler.")
+@parameters.response
+@parameters.output_basis
+@parameters.fit_options
+@click.pass_context
+def command(
+    ctx: click.Context,
+    source: Path,
+    out: Path,
+    labels: tuple[str, ...],
+    group_response: bool,
+    scheduler: str | None,
+    responses: tuple[Path, ...],
+    basis: str,
+    options: FitOptions,
+    sigma_map: Path | None,
+    force: bool,
+) -> None:
+    """Fit every scan of a study.
+
+    IN is a BIDS dataset, QSIPrep's output or an HCP tree. OUT gets BIDS derivatives: an FOD,
+    peaks, responses, sidecars and a report for each scan, and summary.tsv. Finished scans are
+    skipped unless --force is given. A scan that fails does not stop the others.
+
+    \b
+    Example:
+      narm batch derivatives/qsiprep derivatives/narm --participant-label 01 02
+    """
+    # As in other BIDS apps, one --participant-label may be followed by several labels.
+    if ctx.args and not labels:
+        raise click.UsageError(f"Got unexpected extra argument ({ctx.args[0]})")
+    if sigma_map:
+        raise click.UsageError("One noise map cannot serve a study. Give --sigma a number.")
+    if group_response and responses:
+        raise click.UsageError("Give --group-response or --response, not both.")
+
+    from narm_cli.commands.batch_job import BatchJob
+    from narm_cli.runtime.runners import runner
+
+    # Absolute, because a cluster's workers start in other folders.
+    job = BatchJob(
+        source=source.absolute(),
+        out=out.absolute(),
+        labels=[label for given in (*labels, *ctx.args) for label in given.split(",")],
+        group_response=group_response,
+        responses=tuple(path.absolute() for path in responses),
+        options=options,
+        basis=basis,
+        command=command_line(),
+        force=force,
+    )
+    with runner(scheduler, ctx.meta[THREADS]) as run_tasks:
+        job.run(run_tasks)

@@ -1,0 +1,185 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from narm_cli.errors import InputError
+from narm_cli.io.scans import load_scan
+from tests.synthetic import OBLIQUE, degrees_between, save, synthetic, unit
+
+SCAN = synthetic(OBLIQUE, shells=(1000, 3000))
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def table_of(scan=SCAN, **changes):
+    return load_scan(replace(scan, **changes).save()).gradients
+
+
+def assert_is_clean(table):
+    np.testing.assert_allclose(table.directions, SCAN.vectors, atol=1e-6)
+    np.testing.assert_allclose(table.b_values, SCAN.b_values, rtol=1e-5)
+
+
+def save_mrtrix_table(path):
+    np.savetxt(path, np.column_stack([SCAN.vectors, SCAN.b_values]))
+
+
+@pytest.mark.parametrize("codes", ["RAS", "LAS", "PSL", "ILP"])
+def test_bvecs_come_out_in_scanner_space(codes, caplog):
+    assert_is_clean(table_of(SCAN.stored_as(codes)))
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("name", ["sag20-ap", "mdt-b1k-b2k", "hcp-3x3x3"])
+def test_real_tables_agree_with_mrtrix(name, real_scan, mrtrix):
+    dwi, bvec, bval = (real_scan(name) / f"dwi.{end}" for end in ("nii.gz", "bvec", "bval"))
+    theirs = np.loadtxt(mrtrix("mrinfo", dwi, "-fslgrad", bvec, bval, "-dwgrad").splitlines())
+    ours = load_scan(dwi).gradients
+    weighted = theirs[:, 3] > 50
+    assert degrees_between(ours.directions[weighted], theirs[weighted, :3]).max() < 0.01
+    np.testing.assert_allclose(ours.b_values, theirs[:, 3] * weighted, rtol=1e-3)
+
+
+def test_transposed_tables_with_mixed_separators():
+    dwi = SCAN.save()
+    Path("dwi.bvec").write_text("".join(f"{x:.8f},{y:.8f}\t{z:.8f}\n" for x, y, z in SCAN.bvecs.T))
+    np.savetxt("dwi.bval", SCAN.b_values)
+    assert_is_clean(load_scan(dwi).gradients)
+    np.savetxt("table.txt", [*SCAN.vectors.T, SCAN.b_values], delimiter=";")
+    assert_is_clean(load_scan(dwi, grad="table.txt").gradients)
+
+
+@pytest.mark.parametrize("b", [0, 0.001, 1.29, 5, 50])
+@pytest.mark.parametrize("vector", [[0, 0, 0], [np.nan] * 3, [1, 0, 0]])
+def test_ways_of_storing_b0(b, vector, caplog):
+    vectors, b_values = SCAN.vectors.copy(), SCAN.b_values.copy()
+    vectors[:2], b_values[:2] = vector, b
+    assert_is_clean(table_of(vectors=vectors, b_values=b_values))
+    assert not caplog.messages
+
+
+def test_jittered_shells_and_repeated_directions():
+    jitter = np.random.default_rng(0).uniform(-20, 20, 62)
+    table = table_of(b_values=np.abs(SCAN.b_values + jitter))
+    np.testing.assert_allclose(table.shells, [0, 1000, 3000], atol=10)
+    assert table.distinct_directions == 30
+
+
+def test_short_vectors_encode_a_lower_b(caplog):
+    lengths = np.sqrt(SCAN.b_values / 3000)[:, None]
+    assert_is_clean(table_of(vectors=SCAN.vectors * lengths, b_values=3000.0 * (lengths[:, 0] > 0)))
+    assert "30 vectors are not of unit length" in caplog.text
+
+
+def test_long_vectors_beside_a_unit_shell_encode_a_higher_b():
+    lengths = np.sqrt(SCAN.b_values / 1000)[:, None]
+    assert_is_clean(table_of(vectors=SCAN.vectors * lengths, b_values=1000.0 * (lengths[:, 0] > 0)))
+
+
+@pytest.mark.parametrize("lengths", [1.005, 2, 100, np.linspace(0.5, 2, 62)[:, None]])
+def test_vectors_that_are_merely_not_normalised(lengths):
+    assert_is_clean(table_of(vectors=SCAN.vectors * lengths))
+
+
+@pytest.mark.parametrize(("factor", "name"), [(1e-3, "ms/µm²"), (1e6, "s/m²")])
+def test_other_units_are_converted_with_a_notice(factor, name, caplog):
+    assert_is_clean(table_of(b_values=SCAN.b_values * factor))
+    assert name in caplog.text
+
+
+def test_a_trace_image_is_named_and_left_out(caplog):
+    with_trace = SCAN.volumes([*range(10), 0, *range(10, 62)])
+    with_trace.b_values[10] = 2000
+    scan = load_scan(with_trace.save())
+    assert_is_clean(scan.gradients)
+    np.testing.assert_array_equal(scan.signal, scan.voxels.take(SCAN.data))
+    assert "leaving out volume 10 " in caplog.text
+
+
+def test_shear_uses_the_nearest_rotation_and_warns(caplog):
+    dwi = SCAN.save()
+    stretch = np.eye(4)
+    stretch[0, 1] = stretch[1, 0] = 0.1
+    axes = np.eye(4)
+    axes[:3, :3] = unit(OBLIQUE[:3, :3].T).T
+    save(dwi, SCAN.data, axes @ stretch)
+    assert degrees_between(load_scan(dwi).gradients.directions[2:], SCAN.vectors[2:]).max() < 0.01
+    assert "sheared" in caplog.text
+
+
+def test_a_table_out_of_order_is_questioned(caplog):
+    table_of(vectors=SCAN.vectors[::-1], b_values=SCAN.b_values[::-1])
+    assert "brighter than a b=0" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("image", "bval", "bvec"),
+    [
+        ("data.nii.gz", "bvals", "bvecs"),
+        ("scan.v2.nii.gz", "scan.v2.bvals", "scan.v2.bvecs"),
+        ("eddy.nii.gz", "bvals", "eddy.eddy_rotated_bvecs"),
+        ("sub-1/dwi/sub-1_run-2_dwi.nii.gz", "dwi.bval", "sub-1/sub-1_dwi.bvec"),
+        ("sub-1/ses-a/dwi/sub-1_ses-a_acq-x_dwi.nii.gz", "acq-x_dwi.bval", "dwi.bvec"),
+    ],
+)
+def test_files_are_found_by_their_usual_names(image, bval, bvec):
+    Path(image).parent.mkdir(parents=True, exist_ok=True)
+    SCAN.save("made")
+    for decoy in ("bvecs", "dwi.bvec", "acq-y_dwi.bval"):
+        Path(decoy).write_text("not this one")
+    for ending, name in (("nii.gz", image), ("bval", bval), ("bvec", bvec)):
+        Path(f"made.{ending}").replace(name)
+    assert_is_clean(load_scan(image).gradients)
+
+
+def test_qsiprep_bvecs_lose_to_the_mrtrix_table(caplog):
+    stem, lps = "sub-1_space-ACPC_desc-preproc_dwi", SCAN.stored_as("LPS")
+    dwi = lps.save(stem)
+    np.savetxt(f"{stem}.bvec", lps.bvecs * [[-1], [1], [1]])
+    load_scan(dwi)
+    assert "looks like QSIPrep's" in caplog.text
+
+    save_mrtrix_table(f"{stem}.b")
+    assert_is_clean(load_scan(dwi).gradients)
+    assert f"{stem}.b disagrees" in caplog.text
+
+    load_scan(dwi, bval=f"{stem}.bval", bvec=f"{stem}.bvec")
+    assert f"{stem}.bvec disagrees" in caplog.text
+
+
+def test_tables_that_agree_need_no_warning(caplog):
+    save_mrtrix_table("dwi.b")
+    assert_is_clean(table_of())
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"b_values": SCAN.b_values[1:]}, "dwi.bval has 61 b-values, but dwi.nii.gz has 62"),
+        ({"vectors": SCAN.vectors[1:]}, "dwi.bvec has 61 vectors, but dwi.nii.gz has 62"),
+        ({"b_values": -SCAN.b_values}, "volume 2 .* is -1000"),
+        ({"b_values": SCAN.b_values * np.nan}, "is nan"),
+        ({"b_values": SCAN.b_values + np.inf}, "infinite"),
+        ({"b_values": SCAN.b_values * 1000}, "above the limit"),
+        ({"b_values": SCAN.b_values * 0}, "0 distinct directions"),
+        ({"vectors": SCAN.vectors * 0}, "0 distinct directions"),
+    ],
+)
+def test_refusals(changes, message):
+    with pytest.raises(InputError, match=message):
+        table_of(**changes)
+
+
+def test_files_of_the_wrong_kind():
+    dwi = SCAN.save()
+    with pytest.raises(InputError, match="right kind of file"):
+        load_scan(dwi, bval="dwi.bvec", bvec="dwi.bval")
+    np.savetxt("b_first.txt", np.column_stack([SCAN.b_values, SCAN.vectors]))
+    with pytest.raises(InputError, match="b-values last"):
+        load_scan(dwi, grad="b_first.txt")
+    Path("dwi.bvec").unlink()
+    with pytest.raises(InputError, match=r"no dwi\.bvec beside it"):
+        load_scan(dwi)

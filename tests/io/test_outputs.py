@@ -1,0 +1,84 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from narm_cli.errors import OutputError
+from narm_cli.io.outputs import Outputs, together, write_text
+from tests.support import contents
+
+A, B = Path("a.txt"), Path("b.txt")
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def test_files_appear_only_at_the_end(here):
+    with together():
+        write_text(A, "new")
+        write_text(B, "new")
+        assert not A.exists() and not B.exists()
+    assert contents(here) == {here / A: b"new", here / B: b"new"}
+
+
+def test_a_failure_keeps_old_files_and_leaves_nothing(here):
+    A.write_text("old")
+    with pytest.raises(KeyboardInterrupt), together():
+        write_text(A, "new")
+        write_text("made" / B, "new")
+        raise KeyboardInterrupt
+    assert contents(here) == {here / A: b"old"}
+
+
+def test_files_get_ordinary_permissions():
+    A.touch()
+    write_text(B, "")
+    assert B.stat().st_mode == A.stat().st_mode
+
+
+def test_an_output_that_appears_during_the_work_is_not_lost():
+    outputs = Outputs(texts=[A])
+    outputs.check()
+    A.write_text("another job's")
+    with pytest.raises(OutputError, match="exists"), outputs.writing():
+        write_text(A, "ours")
+
+
+def test_old_leftovers_are_cleared_but_a_running_jobs_are_not():
+    old, fresh = Path(".a.txt.1.narm-part"), Path(".a.txt.2.narm-part")
+    old.touch()
+    fresh.touch()
+    os.utime(old, (0, 0))
+    write_text(A, "")
+    assert fresh.exists() and not old.exists()
+
+
+def test_the_longest_legal_name():
+    path = Path("é" * 127)
+    Outputs(texts=[path]).check()
+    write_text(path, "text")
+    assert path.read_text() == "text"
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("a.txt", "also an input"),
+        ("folder/../a.txt", "also an input"),
+        ("link", "also an input"),
+        ("hard link", "also an input"),
+        ("b.txt", "two outputs"),
+        ("folder", "a folder"),
+        ("pipe", "not an ordinary file"),
+        ("missing/c.txt", "does not exist"),
+        ("a.txt/c.txt", "cannot be written"),
+        pytest.param("c" * 300, "cannot be written", id="too long"),
+    ],
+)
+def test_refusals_that_force_does_not_lift(name, message):
+    A.touch()
+    Path("folder").mkdir()
+    Path("link").symlink_to(A)
+    Path("hard link").hardlink_to(A)
+    os.mkfifo("pipe")
+    with pytest.raises(OutputError, match=message):
+        Outputs(texts=[B, Path(name)], inputs=[A], force=True).check()
