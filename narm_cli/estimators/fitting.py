@@ -60,7 +60,9 @@ def fit(
     survey = Survey(fitted, _given_sigma(options, usable))
     model = "fitted" if options.method == "narm-plus" else "tensor"
     responses = survey.completed(responses, model, tissues)
-    lmax = options.lmax or min(scan.gradients.supported_degree, options.fod_lmax or _USUAL_FOD_DEGREE)
+    lmax = options.lmax or min(
+        scan.gradients.supported_degree, options.fod_lmax or _USUAL_FOD_DEGREE
+    )
     fod_lmax = options.fod_lmax or min(lmax + _EXTRA_DEGREES, _USUAL_FOD_DEGREE)
     design = build_design(scan.gradients, responses, lmax, per_b0=options.normalise == "b0")
     task = Task(fitted, design, survey.sigma, survey.floors, responses.wm.s0, fod_lmax, options)
@@ -104,7 +106,9 @@ def _given_sigma(options: FitOptions, usable: np.ndarray) -> np.ndarray | None:
     if not known.any():
         raise InputError("--sigma is nowhere positive in the mask. Give this scan's noise map.")
     if not known.all():
-        log.warning("The noise map has no positive value in %d voxels; they get its median.", (~known).sum())
+        log.warning(
+            "The noise map has no positive value in %d voxels; they get its median.", (~known).sum()
+        )
         sigma[~known] = np.median(sigma[known])
     return sigma
 
@@ -121,7 +125,9 @@ def _result(
 
     failed = ~np.isfinite(outcome.coefficients.sum(axis=1))
     outcome.coefficients[failed] = 0
-    status = np.select([failed, ~outcome.converged], [Status.FAILED, Status.UNCONVERGED], Status.FITTED)
+    status = np.select(
+        [failed, ~outcome.converged], [Status.FAILED, Status.UNCONVERGED], Status.FITTED
+    )
     coefficients = everywhere(outcome.coefficients)
     count = harmonics.coefficient_count(task.fod_lmax)
     fractions = None

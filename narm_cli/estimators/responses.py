@@ -115,7 +115,12 @@ def matched(scan: Scan, volumes: np.ndarray, given: Responses) -> tuple[Scan, Re
 
 def _check_plausible(responses: Responses) -> None:
     rows = responses.wm.coefficients
-    if rows.shape[1] < 2 or (rows[1:, 0] <= 0).any() or rows[1:, 1].sum() >= 0 or responses.wm.s0 <= 0:
+    if (
+        rows.shape[1] < 2
+        or (rows[1:, 0] <= 0).any()
+        or rows[1:, 1].sum() >= 0
+        or responses.wm.s0 <= 0
+    ):
         raise InputError(
             f"{responses.wm.name} is no single-fibre response: its signal must be positive, and "
             "lowest along the fibre. Give the white-matter response first."

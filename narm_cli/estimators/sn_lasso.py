@@ -10,7 +10,7 @@ from narm_cli.solver.problem import Effort, Problem
 
 _CHUNK = 512
 # Fits that only feed the next step's weights.
-_ROUGH = Effort(tolerance=5e-3, most_iterations=40)
+_ROUGH = Effort(tolerance=1e-2, most_iterations=40)
 
 
 class SnLasso:
@@ -30,14 +30,19 @@ class SnLasso:
 
     def is_isotropic(self, pooled: Pooled) -> np.ndarray:
         limit = self._scores.noise_limit * np.sqrt(pooled.variances)
-        return self._scores.largest(pooled.signals) <= np.maximum(limit, self._task.options.penalty or 0)
+        return self._scores.largest(pooled.signals) <= np.maximum(
+            limit, self._task.options.penalty or 0
+        )
 
     def rough(self, pooled: Pooled, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Quick FODs at the data's own degree, on the calling thread, and which are isotropic."""
         signals, isotropic = self._fitted_part(pooled.signals), self.is_isotropic(pooled)
         fods = _flat(self._rough, signals)
         fods[~isotropic] = self._rough.solve(
-            signals[~isotropic], penalties[~isotropic], _ROUGH
+            signals[~isotropic],
+            penalties[~isotropic],
+            np.sqrt(pooled.variances[~isotropic]),
+            _ROUGH,
         ).coefficients
         return fods, isotropic
 
@@ -50,12 +55,13 @@ class SnLasso:
 
         def work(rows: np.ndarray) -> None:
             signals = self._fitted_part(pooled.signals[rows])
+            noise = np.sqrt(pooled.variances[rows])
             if task.options.penalty:
-                solution = problem.solve(signals, penalties[rows], task.effort)
+                solution = problem.solve(signals, penalties[rows], noise, task.effort)
             else:
                 outside = self._outside[rows] / pooled.neighbours[rows]
                 solution, penalties[rows] = solve_where_rss_levels_off(
-                    problem, signals, self._scores.largest(signals), outside, task.effort
+                    problem, signals, self._scores.largest(signals), noise, outside, task.effort
                 )
             fods[rows], converged[rows] = solution.coefficients, solution.converged
 

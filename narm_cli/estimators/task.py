@@ -12,8 +12,8 @@ from narm_cli.runtime.parallel import for_chunks
 from narm_cli.smoothing.estimates import Pooled
 from narm_cli.solver.problem import Effort, Problem
 
-_TOLERANCE = 1e-3
-_MOST_ITERATIONS = 1000
+DEFAULT_TOLERANCE = 2.5e-3
+_MOST_ITERATIONS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,10 @@ class Task:
     @property
     def effort(self) -> Effort:
         """How hard the final fit works. A tighter tolerance brings more iterations with it."""
-        tolerance = self.options.tolerance or _TOLERANCE
-        return Effort(tolerance, int(_MOST_ITERATIONS * np.clip(_TOLERANCE / tolerance, 1, 100)))
+        tolerance = self.options.tolerance or DEFAULT_TOLERANCE
+        return Effort(
+            tolerance, int(_MOST_ITERATIONS * np.clip(DEFAULT_TOLERANCE / tolerance, 1, 100))
+        )
 
     def problem(self, fod_lmax: int) -> Problem:
         return Problem(self.design.matrix(fod_lmax), fod_lmax)

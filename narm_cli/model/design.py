@@ -56,7 +56,9 @@ def build_design(
     """
     degree = harmonics.degrees(lmax)
     zonal = _at_each_volume(responses.wm, gradients, lmax)[:, degree // 2] / responses.wm.s0
-    fibres = harmonics.basis(gradients.directions, lmax) * zonal * np.sqrt(4 * np.pi / (2 * degree + 1))
+    fibres = (
+        harmonics.basis(gradients.directions, lmax) * zonal * np.sqrt(4 * np.pi / (2 * degree + 1))
+    )
     isotropic = [r for r in (responses.gm, responses.csf) if r is not None]
     tissues = np.zeros((len(gradients), len(isotropic)))
     for column, response in zip(tissues.T, isotropic, strict=True):

@@ -41,7 +41,9 @@ def tensor_rule_response(scan: Scan, pooled: Tensors) -> Response:
         own = table.select(volumes)
         if own.distinct_directions >= FEWEST_DIRECTIONS:
             eigenvalues = _median_eigenvalues(refit_tensors(signal[:, volumes], own).eigenvalues)
-            response.coefficients[shell] = tensor_response(eigenvalues, s0, own.shells).coefficients[1]
+            response.coefficients[shell] = tensor_response(
+                eigenvalues, s0, own.shells
+            ).coefficients[1]
     return replace(response, voxel_count=len(signal))
 
 
@@ -151,8 +153,11 @@ def _zonal_fit(cosines: np.ndarray, values: np.ndarray, tensor: np.ndarray) -> n
         fitted = np.linalg.lstsq(columns, departure)[0]
         leverage = np.linalg.inv(columns.T @ columns)[-1, -1]
         error = np.std(departure - columns @ fitted) * np.sqrt(leverage)
-        if count <= 3 or abs(fitted[-1]) >= _SIGNIFICANT * error:
-            profile[:count] = tensor[:count] + fitted
+        own = tensor[:count] + fitted
+        # A fibre's coefficients alternate in sign and fall; anything else is an artefact.
+        if count > 2 and not (0 < -own[-1] / own[-2] < 1 and abs(own[-1]) > _SIGNIFICANT * error):
+            break
+        profile[:count] = own
     return profile
 
 

@@ -20,7 +20,9 @@ class Lattice:
         margin = np.clip(np.ceil(reach * sides.min() / sides), 1, np.maximum(extent, 1)).astype(int)
         shape = extent + 1 + 2 * margin
         self._strides = np.array([shape[1] * shape[2], shape[2], 1])
-        self._places = (voxels.coordinates - voxels.coordinates.min(axis=0) + margin) @ self._strides
+        self._places = (
+            voxels.coordinates - voxels.coordinates.min(axis=0) + margin
+        ) @ self._strides
         self._rows = np.full(np.prod(shape), -1, np.int32)
         self._rows[self._places] = np.arange(len(voxels))
 

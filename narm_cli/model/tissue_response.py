@@ -41,7 +41,9 @@ def tissue_responses(
     def response(rows: np.ndarray, tissue: str, nominal: float) -> Response:
         if len(rows) >= _FEWEST_VOXELS:
             return _mean_response(scan, rows, float(np.median(floors[rows])))
-        log.info("%s has too little %s for a response; using D = %g mm²/s", scan.name, tissue, nominal)
+        log.info(
+            "%s has too little %s for a response; using D = %g mm²/s", scan.name, tissue, nominal
+        )
         shells = scan.gradients.shells
         return Response(tensor_response((nominal, nominal), s0, shells, 0).coefficients, shells)
 
@@ -70,4 +72,6 @@ def _mean_response(scan: Scan, rows: np.ndarray, sigma: float) -> Response:
     means = np.bincount(shell_of, scan.signal[rows].mean(0, np.float64)) / np.bincount(shell_of)
     if sigma > 0:
         means = sigma * rician.signal_of(means / sigma)
-    return Response(np.sqrt(4 * np.pi) * means[:, None], scan.gradients.shells, voxel_count=len(rows))
+    return Response(
+        np.sqrt(4 * np.pi) * means[:, None], scan.gradients.shells, voxel_count=len(rows)
+    )

@@ -142,7 +142,9 @@ def _find_nearest(
 ) -> None:
     def work(rows: np.ndarray) -> None:
         least = distance.between(features, rows, lattice.faces(rows)).min(axis=1)
-        estimates.nearest[rows] = np.where(least < np.inf, np.maximum(least, LEAST_DISTANCE), np.nan)
+        estimates.nearest[rows] = np.where(
+            least < np.inf, np.maximum(least, LEAST_DISTANCE), np.nan
+        )
 
     estimates.nearest[:] = np.nan
     for_rows(np.flatnonzero(~estimates.isotropic), _CHUNK, work, "smoothing")

@@ -102,6 +102,11 @@ def _run(
                     scratch.gain[k, lane] = 1 / (ops.curvature[k] + rhos[waiting])
                 for k in range(states.shape[1]):
                     state[k, lane] = states[waiting, k] if len(states) else 0
+                # The last occupant may have left NaN, which a step of zero would not remove.
+                for k in range(len(scratch.needlet_sums)):
+                    scratch.needlet_sums[k, lane] = 0
+                for k in range(len(scratch.grid_sums)):
+                    scratch.grid_sums[k, lane] = 0
                 waiting, busy = waiting + 1, busy + 1
 
         _update_splits(ops, scratch, 0.0)  # A step of zero starts the new lanes off.

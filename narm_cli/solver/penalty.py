@@ -7,11 +7,11 @@ from narm_cli.solver.problem import Effort, Problem, Solution
 from narm_cli.sphere import needlets
 
 # The path starts this far below λ_max, and falls by this factor at each step.
-_PATH_START = 1 / 16
+_PATH_START = 1 / 64
 _PATH_FACTOR = 4.0
 _LEAST_PENALTY = 1e-5
 _LEVEL_SLOPE = 1e-3
-_PATH_EFFORT = Effort(tolerance=2e-3, most_iterations=40)
+_PATH_EFFORT = Effort(tolerance=5e-3, most_iterations=40)
 
 _NOISE_DRAWS = 20_000
 _NOISE_QUANTILE = 0.999
@@ -52,12 +52,13 @@ def solve_where_rss_levels_off(
     problem: Problem,
     signals: np.ndarray,
     largest: np.ndarray,
+    noise: np.ndarray,
     unexplained: np.ndarray,
     effort: Effort,
 ) -> tuple[Solution, np.ndarray]:
     """Lower each voxel's λ, with warm starts, until |Δlog RSS / Δlog λ| is under 0.001.
 
-    `largest` is λ_max, and `unexplained` the part of the RSS that lies outside the coordinates
+    `largest` is λ_max, `noise` σ, and `unexplained` the part of the RSS that lies outside the coordinates
     of `signals`. Returns the solution at the chosen λ, polished with `effort`, and that λ.
     """
     penalties = np.maximum(largest * _PATH_START, _LEAST_PENALTY)
@@ -66,7 +67,9 @@ def solve_where_rss_levels_off(
     live = np.arange(len(signals))
     while len(live):
         own_states = states[live]
-        fitted = problem.solve(signals[live], penalties[live], _PATH_EFFORT, own_states)
+        fitted = problem.solve(
+            signals[live], penalties[live], noise[live], _PATH_EFFORT, own_states
+        )
         states[live] = own_states
         residuals = signals[live] - fitted.coefficients @ problem.design.T
         rss = np.sum(residuals**2, axis=1) + unexplained[live] + 1e-12
@@ -74,4 +77,4 @@ def solve_where_rss_levels_off(
         last_rss[live] = rss
         live = live[falling & (penalties[live] > _LEAST_PENALTY)]
         penalties[live] = np.maximum(penalties[live] / _PATH_FACTOR, _LEAST_PENALTY)
-    return problem.solve(signals, penalties, effort, states), penalties
+    return problem.solve(signals, penalties, noise, effort, states), penalties

@@ -9,11 +9,13 @@ from narm_cli.solver import admm
 from narm_cli.solver.tiles import Tiles, tile
 from narm_cli.sphere import grids, harmonics, mirrors, needlets
 
-# ADMM's penalties change only how fast it converges. The needlets' ρ follows λ, down to a floor
-# that follows the design's weakest useful curvature, and the grid's is a fixed multiple of it.
-_RHO_PER_PENALTY = 14.0
-_RHO_PER_CURVATURE = 2e-3
-_GRID_WEIGHT = 64.0
+# ADMM's penalties change only how fast it converges. Each should follow the size of its dual
+# variable: λ for the needlets, and for the grid the noise and the model's misfit that push the
+# FOD below zero. The two keep a fixed ratio, so that all voxels can share their matrices.
+_RHO_PER_PENALTY = 20.0
+_RHO_PER_NOISE = 0.15
+_RHO_PER_CURVATURE = 1e-2
+_GRID_WEIGHT = 40.0
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,12 @@ class Problem:
     can have its own λ and ρ while all share the matrices.
     """
 
-    def __init__(self, design: np.ndarray, lmax: int) -> None:
+    def __init__(self, design: np.ndarray, lmax: int, mass_weight: float = 0.0) -> None:
         self.design = design
         tissues = design.shape[1] - harmonics.coefficient_count(lmax)
         classes = np.concatenate([mirrors.parity_classes(lmax), np.zeros(tissues, int)])
         frame, penalty_weights = _folded_needlets(lmax, tissues)
+        penalty_weights[0] = mass_weight / 2  # The constant stands four times at half its size.
         grid = _folded_grid(lmax, tissues) * np.sqrt(_GRID_WEIGHT)
 
         members = [np.flatnonzero(classes == c) for c in range(4)]
@@ -62,7 +65,9 @@ class Problem:
         to_data = left[:, kept].T @ design @ to_sh
 
         self._unit_signal = np.linalg.norm(design[:, 0]) / np.sqrt(4 * np.pi)
-        self._least_rho = _RHO_PER_CURVATURE * _weakest_curvature(design[:, : len(classes) - tissues])
+        curvature = np.sum(design[:, : len(classes) - tissues] ** 2, axis=0)
+        self._rho_per_noise = _RHO_PER_NOISE * np.sqrt(curvature[1:6].sum() / 5)
+        self._least_rho = _RHO_PER_CURVATURE * curvature[6:15].sum() / 9  # That of degree 4.
         self._to_sh = _single(to_sh.T)
         self._project = _single(left[:, kept])
         self._ops = admm.Operators(
@@ -86,13 +91,18 @@ class Problem:
         self,
         signals: np.ndarray,
         penalties: np.ndarray,
+        noise: np.ndarray,
         effort: Effort,
         states: np.ndarray | None = None,
     ) -> Solution:
-        """Solve for each row of `signals` with its own λ, on the calling thread."""
+        """Solve for each row of `signals` with its own λ, on the calling thread.
+
+        `noise` is roughly each signal's σ; it affects the speed, not the optimum.
+        """
         projected = _single(signals) @ self._project
         size = np.maximum(np.linalg.norm(projected, axis=1) / self._unit_signal, 1e-6)
-        rhos = _RHO_PER_PENALTY * penalties / size + self._least_rho
+        duals = np.maximum(_RHO_PER_PENALTY * penalties, self._rho_per_noise * noise)
+        rhos = duals / size + self._least_rho
         solutions, iterations = admm.run(
             self._ops,
             (projected, _single(penalties / rhos), _single(rhos)),
@@ -105,11 +115,6 @@ class Problem:
     def products_per_iteration(self) -> int:
         """The multiply-adds of one voxel's iteration in matrix products."""
         return sum(len(part.values) for part in self._ops if isinstance(part, Tiles))
-
-
-def _weakest_curvature(fibres: np.ndarray) -> float:
-    """The design's mean curvature at degree 4, the lowest that tells a crossing from a fibre."""
-    return float(np.mean(np.sum(fibres[:, 6:15] ** 2, axis=0)))
 
 
 def _folded_needlets(lmax: int, tissues: int) -> tuple[np.ndarray, np.ndarray]:
