@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from narm_cli.commands.gradient_check import checked_gradients
 from narm_cli.errors import InputError
 from narm_cli.estimators import selection
 from narm_cli.estimators.fitting import fit
@@ -15,7 +16,7 @@ from narm_cli.io.basis_names import NATIVE
 from narm_cli.io.fods import save_fod
 from narm_cli.io.image_writer import save_image
 from narm_cli.io.maps import map_files, save_maps
-from narm_cli.io.outputs import Outputs
+from narm_cli.io.outputs import Outputs, write_text
 from narm_cli.io.peaks import save_peaks
 from narm_cli.io.records import fit_record, scan_record
 from narm_cli.io.responses import load_responses
@@ -83,7 +84,7 @@ class FitJob:
                 options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
             if self.fractions and self.needs_fractions:
                 _require_tissues(scan, options)
-            check = None
+            check = checked_gradients(scan, self.scan_files, quick=True)
             result = fit(scan, responses, options)
         inputs = {**self.scan_files.by_role(), "response": self.responses, "sigma": self.sigma_map}
         record = {
@@ -101,13 +102,31 @@ class FitJob:
         save_fod(self.fod, result.fod, basis=self.basis, record=fitted.record)
         if self.fractions and result.fractions is not None:
             save_image(self.fractions, result.fractions, result.fod.voxels, content="wm gm csf")
-        if not (self.peaks or self.maps or self.report):
+        if self.report:
+            write_text(self.report, _report(fitted))
+        if not (self.peaks or self.maps):
             return
         peaks = find_peaks(result.fod)
         if self.peaks:
             save_peaks(self.peaks, peaks)
         if self.maps:
             save_maps(self.maps, result, peaks)
+
+
+def _report(fitted: Fitted) -> str:
+    from narm_cli.report.page import render
+    from narm_cli.report.subject import Subject
+
+    record = fitted.record
+    return render(
+        Subject.of_fit(
+            fitted.scan,
+            fitted.result,
+            gradients=record["gradient_check"],
+            warnings=record["warnings"],
+            command=record["command"],
+        )
+    )
 
 
 def _require_tissues(scan: Scan, options: FitOptions) -> None:

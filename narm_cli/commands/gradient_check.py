@@ -15,5 +15,5 @@ def checked_gradients(scan: Scan, files: ScanFiles, *, quick: bool) -> GradientC
     frame = None if files.by_role()["grad"] else bvec_frame(scan.voxels.affine)
     check = check_gradients(scan, quick=quick, frame=frame)
     if check.verdict == "suspect":
-        log.warning("%s: %s", scan.name, check.message)
+        log.warning("%s", check.message)
     return check

@@ -48,11 +48,10 @@ def _referents(function: FunctionType) -> Iterator[object]:
     """The closure's values, the globals named, and the attributes named of our own modules."""
     yield from (cell.cell_contents for cell in function.__closure__ or ())
     names = sorted(set(_names(function.__code__)))
-    package = function.__module__.partition(".")[0]
     for value in (function.__globals__[name] for name in names if name in function.__globals__):
         if not isinstance(value, ModuleType):
             yield value
-        elif value.__name__.partition(".")[0] == package:
+        elif value.__name__.startswith("narm_cli."):
             yield from (getattr(value, name) for name in names if hasattr(value, name))
 
 
