@@ -105,6 +105,13 @@ def _read_columns(path: Path, width: int, entries: str, image: Image) -> np.ndar
         )
     if (np.abs(values) > 1e15).any():
         raise InputError(f"{path} holds an infinite or absurdly large number. Correct it.")
+    # A vector that is all NaN means "none"; a NaN beside a real component means damage.
+    vectors = values[:, :3]
+    if (spoilt := np.isnan(vectors).any(axis=1) & (np.abs(vectors) > 0).any(axis=1)).any():
+        raise InputError(
+            f"{path}: the vector of volume {np.argmax(spoilt)} (counting from 0) is partly NaN. "
+            "Correct it."
+        )
     return values
 
 

@@ -39,7 +39,7 @@ def load_sidecar(image: Path) -> dict[str, Any]:
         return {}
     if fields.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {fields.get('format_version')}, but narm {VERSION} reads "
+            f"{path} has format version {fields.get('format_version')!r}, but narm {VERSION} reads "
             f"up to {FORMAT_VERSION}. Upgrade narm."
         )
     return fields

@@ -17,6 +17,8 @@ _NUMBER = re.compile(
 )
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,[0-9]+(e[+-]?[0-9]+)?", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+# Excel's "sep=;" line counts as a comment, but a cell such as #DIV/0! does not.
+_COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|^\s*%|^\"?sep=")
 # The typographic minus and dash, and the end-of-file mark of DOS.
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": "", "\x1a": ""})
 
@@ -40,13 +42,14 @@ def read_table(path: Path, expected_count: int | None = None) -> Table:
     texts = {}
     comments = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", read_text(path)), start=1):
-        data, *comment = re.split(r"#|^\s*%", line.translate(_PLAIN), maxsplit=1)
+        data, *comment = _COMMENT.split(line.translate(_PLAIN), maxsplit=1)
         comments += [text.strip() for text in comment]
         if re.search(r"[^\s,;\"']", data):
             texts[number] = data
     if not texts:
         raise InputError(f"{path} holds no numbers. Check that it was saved or copied whole.")
     lines = _resolve_commas(_words(texts), expected_count, path)
+    _refuse_thousands(lines, expected_count, path)
     return Table(_to_array(lines, path), comments)
 
 
@@ -114,6 +117,18 @@ def _resolve_commas(lines: _Lines, expected_count: int | None, path: Path) -> _L
             "Write numbers with a decimal point and no thousands separator."
         )
     return {n: [word.replace(",", ".") for word in line] for n, line in lines.items()}
+
+
+def _refuse_thousands(lines: _Lines, expected_count: int | None, path: Path) -> None:
+    """Name the cause where "2 000" has made two numbers of one."""
+    if expected_count is None or sum(map(len, lines.values())) <= expected_count:
+        return
+    for number, words in lines.items():
+        if split := re.search(r"\b[0-9]{1,2} 0[0-9]{2}\b", " ".join(words)):
+            raise InputError(
+                f"{path}, line {number}: '{split[0]}' reads as two numbers. "
+                "Write numbers with no thousands separator."
+            )
 
 
 def _to_array(lines: _Lines, path: Path) -> np.ndarray:

@@ -180,6 +180,9 @@ def test_files_of_the_wrong_kind():
     np.savetxt("b_first.txt", np.column_stack([SCAN.b_values, SCAN.vectors]))
     with pytest.raises(InputError, match="b-values last"):
         load_scan(dwi, grad="b_first.txt")
+    np.savetxt("dwi.bvec", SCAN.bvecs * [[1], [np.nan], [1]])
+    with pytest.raises(InputError, match=r"volume 2 .* partly NaN"):
+        load_scan(dwi)
     Path("dwi.bvec").unlink()
     with pytest.raises(InputError, match=r"no dwi\.bvec beside it"):
         load_scan(dwi)

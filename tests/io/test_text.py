@@ -31,6 +31,7 @@ def parse(tmp_path_factory):
         "# µ, 7\n% from MATLAB\n0 1.5 -2 # 8\n3 4 5",
         "0.e0 15E-1 -.2e+01\n+3 4. 5",
         "0;1,5;-2;\n;;;\n3;4;5;",
+        "sep=;\n0;1,5;-2\n3;4;5",
         "0 1,5 -2\n3 4 5",
         '0,"1,5",-2\n3,4,5',
         '"0","1.5","-2"\n"3","4","5"',
@@ -72,6 +73,8 @@ def test_any_content_is_a_table_or_an_input_error(parse, content):
 def test_the_count_tells_separators_from_decimal_commas(parse):
     assert parse("0,1000 2000,3000", 4) == [[0, 1000, 2000, 3000]]
     assert parse("0,1000 2000,3000", 2) == [[0.1, 2000.3]]
+    with pytest.raises(InputError, match="'2 000' reads as two numbers"):
+        parse("0;995.5;2,000", 3)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +83,7 @@ def test_the_count_tells_separators_from_decimal_commas(parse):
         ("", "no numbers"),
         ("# only a comment", "no numbers"),
         ("1 2\n3 x", "line 2: 'x' is not a number"),
+        ("#DIV/0!,2\n3,4", "line 1: '#DIV/0!' is not a number"),
         ("1_000", "not a number"),
         ("1 2 3\n\n4 5", "line 3 has 2 numbers, but line 1 has 3"),
         ("0 500 1,000", "decimals or thousands"),
