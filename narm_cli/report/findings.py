@@ -1,0 +1,92 @@
+"""The checks at the head of a report, which answer "can I trust this subject?"."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from narm_cli.model.fod import Peaks
+from narm_cli.report.subject import Subject
+
+_LEAST_SNR = 8.0
+_MOST_TROUBLED_SHARE = 0.01
+_MOST_CROWDED_SHARE = 0.1
+# White matter is taken to be where `maps.anisotropy` reaches this.
+_WHITE_MATTER = 0.5
+
+
+class Level(StrEnum):
+    FINE = "fine"
+    LOOK = "look"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    level: Level
+    text: str
+
+
+def findings(subject: Subject, peaks: Peaks, anisotropy: np.ndarray) -> list[Finding]:
+    white = (anisotropy >= _WHITE_MATTER) & (peaks.counts > 0)
+    return [
+        Finding("Gradient table", *_gradients(subject)),
+        Finding("Noise", *_noise(subject, white)),
+        Finding("Voxels", *_voxels(subject)),
+        Finding("Peaks", *_peaks(peaks.counts[white])),
+        Finding("Warnings", *_warnings(subject)),
+    ]
+
+
+def _gradients(subject: Subject) -> tuple[Level, str]:
+    if subject.gradients is None:
+        return Level.UNKNOWN, "Not tested: that needs the scan."
+    levels = {"ok": Level.FINE, "suspect": Level.LOOK}
+    return levels.get(subject.gradients.verdict, Level.UNKNOWN), subject.gradients.message
+
+
+def _noise(subject: Subject, white: np.ndarray) -> tuple[Level, str]:
+    if subject.scan is None or subject.noise is None:
+        return Level.UNKNOWN, "The SNR is not known: that needs the scan."
+    rows = white & subject.scan.usable() & (subject.noise > 0)
+    if not rows.any():
+        return Level.UNKNOWN, "There is no white matter in which to measure the SNR."
+    snr = np.median(subject.scan.b0()[rows] / subject.noise[rows])
+    text = f"The median SNR of white matter at b=0 is {snr:.1f}."
+    if snr < _LEAST_SNR:
+        return Level.LOOK, f"{text} Under {_LEAST_SNR:g}, expect missed and false crossings."
+    return Level.FINE, text
+
+
+def _voxels(subject: Subject) -> tuple[Level, str]:
+    total = len(subject.fod.coefficients)
+    if not subject.counts:
+        return Level.UNKNOWN, f"There are {total:,}. How their fits went is not recorded."
+    troubles = {kind: count for kind, count in subject.counts.items() if count}
+    if not troubles:
+        return Level.FINE, f"All {total:,} were fitted and converged."
+    level = Level.LOOK if sum(troubles.values()) > _MOST_TROUBLED_SHARE * total else Level.FINE
+    listed = ", ".join(f"{count:,} {kind}" for kind, count in troubles.items())
+    return level, f"Of {total:,}: {listed}."
+
+
+def _peaks(counts: np.ndarray) -> tuple[Level, str]:
+    if len(counts) == 0:
+        return Level.LOOK, "No voxel has a peak. Check the mask and the response."
+    _, one, two, three, more = np.bincount(np.minimum(counts, 4), minlength=5) / len(counts)
+    text = (
+        f"Of the {len(counts):,} clearly anisotropic voxels, {one:.0%} have one peak, {two:.0%} "
+        f"two, {three:.0%} three and {more:.0%} more."
+    )
+    if more > _MOST_CROWDED_SHARE:
+        return Level.LOOK, f"{text} More than three are usually noise; check the mask."
+    return Level.FINE, text
+
+
+def _warnings(subject: Subject) -> tuple[Level, str]:
+    if subject.warnings:
+        return Level.LOOK, f"{len(subject.warnings)}, listed below."
+    if subject.fitted_by is None:
+        return Level.UNKNOWN, "There is no record of a fit by narm."
+    return Level.FINE, "None."

@@ -1,0 +1,87 @@
+"""Maps of one value or colour per voxel, in three planes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from matplotlib.figure import Figure
+
+from narm_cli.model.fod import Fod, Peaks
+from narm_cli.report.canvas import WIDTH, new_figure
+from narm_cli.report.planes import Plane
+
+_COUNT_COLOURS = ("#3a3a3a", "#3b78c2", "#58c48b", "#f5d547", "#e8473f")
+_BRIGHTEST = 0.98
+_TALLEST = 3.6
+
+
+def anisotropy(fod: Fod) -> np.ndarray:
+    """The size of each FOD's terms of degree 2 and 4, from 0 to 1 in the brightest voxels.
+
+    Higher degrees are left out since noise fills them.
+    """
+    size = np.linalg.norm(fod.coefficients[:, 1:15], axis=1)
+    return np.minimum(size / np.quantile(size[size > 0], _BRIGHTEST), 1) if size.any() else size
+
+
+def direction_colours(fod: Fod, peaks: Peaks) -> np.ndarray:
+    """RGB (voxels, 3): the hue of the peaks' scanner axes, and the brightness of `anisotropy`."""
+    hue = np.sqrt(np.nansum(peaks.vectors**2, axis=1))
+    return hue / np.maximum(hue.max(axis=1, keepdims=True), 1e-30) * anisotropy(fod)[:, None]
+
+
+def colour_map(planes: Sequence[Plane], colours: np.ndarray) -> Figure:
+    figure, panels = _panels(planes)
+    for plane, axes in zip(planes, panels, strict=True):
+        paint(axes, plane, np.nan_to_num(plane.picture(colours)).clip(0, 1))
+    return figure
+
+
+def count_map(planes: Sequence[Plane], counts: np.ndarray) -> Figure:
+    classes = np.arange(len(_COUNT_COLOURS))
+    norm = BoundaryNorm(np.append(classes, len(classes)) - 0.5, len(classes))
+    scale = ScalarMappable(norm, ListedColormap(_COUNT_COLOURS))
+    figure = _scaled_map(planes, np.minimum(counts, classes[-1]), scale, "peaks")
+    figure.axes[-1].set_yticks(classes, [*map(str, classes[:-1]), f"{classes[-1]}+"])
+    figure.axes[-1].minorticks_off()
+    return figure
+
+
+def scalar_map(planes: Sequence[Plane], values: np.ndarray, label: str, lowest: float) -> Figure:
+    """The colour scale runs from `lowest` to the 99th percentile, and over half as much again."""
+    known = values[np.isfinite(values)]
+    highest = max(np.quantile(known, 0.99), 1.5 * np.median(known)) if len(known) else lowest
+    norm = Normalize(lowest, highest if highest > lowest else lowest + 1)
+    return _scaled_map(planes, values, ScalarMappable(norm, colormaps["viridis"]), label)
+
+
+def paint(axes: Axes, plane: Plane, picture: np.ndarray) -> None:
+    """Show an RGB or RGBA `picture` of the plane."""
+    width, height = plane.size
+    axes.imshow(picture, origin="lower", extent=(0, width, 0, height), interpolation="nearest")
+
+
+def _scaled_map(
+    planes: Sequence[Plane], values: np.ndarray, scale: ScalarMappable, label: str
+) -> Figure:
+    figure, panels = _panels(planes)
+    for plane, axes in zip(planes, panels, strict=True):
+        paint(axes, plane, scale.to_rgba(np.ma.masked_invalid(plane.picture(values))))
+    figure.colorbar(scale, ax=panels, label=label, shrink=0.75, aspect=16, pad=0.02)
+    return figure
+
+
+def _panels(planes: Sequence[Plane]) -> tuple[Figure, list[Axes]]:
+    """Three panels side by side at one scale, but for slivers, which get room for a title."""
+    widths, heights = np.array([plane.size for plane in planes]).T
+    widths = np.maximum(widths, 0.45 * widths.max())
+    figure = new_figure(
+        float(np.clip(0.8 * WIDTH * heights.max() / widths.sum(), 1, _TALLEST)) + 0.7
+    )
+    panels = list(figure.subplots(1, len(planes), width_ratios=widths))
+    for plane, axes in zip(planes, panels, strict=True):
+        plane.frame(axes)
+    return figure, panels

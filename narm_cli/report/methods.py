@@ -1,0 +1,111 @@
+"""A paragraph on the method, for a manuscript, and the facts of the scan and the software."""
+
+import platform
+from importlib import metadata
+
+import numpy as np
+
+from narm_cli.model.response import Responses
+from narm_cli.report.subject import Subject
+from narm_cli.version import VERSION
+
+_WORKS = {
+    "Yang et al.": "Yang J, Hwang S, Shi M, Peng J. Estimating spatially-smoothed fiber "
+    "orientation distribution from diffusion-MRI experiments.",
+    "Veraart et al., 2016": "Veraart J, Fieremans E, Novikov DS. Diffusion MRI noise mapping using "
+    "random matrix theory. Magnetic Resonance in Medicine 76 (2016), 1582–1593.",
+    "Jeurissen et al., 2014": "Jeurissen B, Tournier J-D, Dhollander T, Connelly A, Sijbers J. "
+    "Multi-tissue constrained spherical deconvolution for improved analysis of multi-shell "
+    "diffusion MRI data. NeuroImage 103 (2014), 411–426.",
+    "Schilling et al., 2019": "Schilling KG, Yeh F-C, Nath V, et al. A fiber coherence index for "
+    "quality control of B-table orientation in diffusion MRI scans. Magnetic Resonance Imaging 58 "
+    "(2019), 82–89.",
+}
+_NARM = "Signals were pooled over neighbours with alike FODs by the nearest-neighbour adaptive "
+_POOLING = {
+    "sn-lasso": "Each voxel was fitted on its own.",
+    "pmarm": "Signals were pooled over neighbours with alike FODs by PMARM (Yang et al.).",
+    "narm-ot-1": _NARM + "regression model, in one stage with the optimal-transport distance.",
+    "narm-ot": _NARM + "regression model, in two stages with the optimal-transport distance.",
+    "narm-h": _NARM + "regression model, in two stages, the second with the Hellinger distance.",
+    "narm-plus": "Signals were pooled adaptively over alike neighbours, to an extent set by the "
+    "noise level, by an extension of the nearest-neighbour adaptive regression model.",
+}
+_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "dipy", "matplotlib")
+
+
+def paragraph(subject: Subject) -> str | None:
+    """What was done; None for an FOD of which narm has no record."""
+    settings = subject.parameters
+    if subject.fitted_by is None or "method" not in settings:
+        return None
+    method, responses = str(settings["method"]), subject.responses
+    sentences = [
+        f"Fibre orientation distributions (FODs) were estimated with narm {subject.fitted_by} "
+        f"(method {method}) by non-negative spherical deconvolution with an L1 penalty on spherical "
+        f"needlets (Yang et al.), in spherical harmonics up to degree {subject.fod.lmax}.",
+        _POOLING.get(method),
+        settings.get("ot") == "flow"
+        and "The optimal-transport distance was approximated by a flow on the sphere.",
+        settings.get("sigma") == "estimated"
+        and "The noise level was estimated from the scan by the Marchenko–Pastur law "
+        "(Veraart et al., 2016).",
+        responses is not None
+        and responses.gm is not None
+        and "Isotropic terms for grey matter and CSF were fitted beside the FOD "
+        "(Jeurissen et al., 2014).",
+        settings.get("normalise") == "b0" and "Signals were divided by the b=0 signal.",
+        subject.gradients is not None
+        and subject.gradients.verdict == "ok"
+        and "The gradient table's axes were checked by fibre coherence (Schilling et al., 2019).",
+    ]
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def references(text: str) -> list[str]:
+    """The works that `text` cites."""
+    return [reference for citation, reference in _WORKS.items() if f"({citation})" in text]
+
+
+def image_facts(subject: Subject) -> dict[str, str]:
+    voxels = subject.fod.voxels
+    sides = np.linalg.norm(voxels.affine[:3, :3], axis=0)
+    facts = {
+        "Grid": f"{' × '.join(map(str, voxels.shape))} voxels of "
+        f"{' × '.join(f'{side:.3g}' for side in sides)} mm",
+        "FOD degree": str(subject.fod.lmax),
+    }
+    if subject.scan is not None:
+        table = subject.scan.gradients
+        shells = zip(np.bincount(table.shell_of), table.shells, strict=True)
+        facts["Volumes"] = ", ".join(f"{count} at b={b_value:.0f}" for count, b_value in shells)
+        facts["Distinct directions"] = str(table.distinct_directions)
+    return facts
+
+
+def response_origin(responses: Responses) -> str:
+    """What the single-fibre response records of its making."""
+    wm, text = responses.wm, ""
+    if wm.voxel_count:
+        text += f" It was estimated from {wm.voxel_count:,} voxels."
+    if wm.eigenvalues:
+        along, across = 1e3 * np.array(wm.eigenvalues)
+        text += (
+            f" Its diffusivity is {along:.2f} along the fibre and {across:.2f} across, in µm²/ms."
+        )
+    return text
+
+
+def versions(subject: Subject) -> dict[str, str]:
+    libraries = ", ".join(f"{name} {_version_of(name)}" for name in _LIBRARIES)
+    return {
+        "Fitted by": f"narm {subject.fitted_by}" if subject.fitted_by else "not recorded",
+        "Report by": f"narm {VERSION} on Python {platform.python_version()}, {libraries}",
+    }
+
+
+def _version_of(library: str) -> str:
+    try:
+        return metadata.version(library)
+    except metadata.PackageNotFoundError:
+        return "(version unknown)"
