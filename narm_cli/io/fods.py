@@ -12,6 +12,7 @@ from narm_cli.io import bases
 from narm_cli.io.basis_names import BASES, NATIVE, Basis
 from narm_cli.io.image_writer import save_image
 from narm_cli.io.images import Image, load_mask, open_image
+from narm_cli.io.kinds import what_else
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike
 from narm_cli.io.sidecars import load_sidecar, save_sidecar, sidecar_of
@@ -86,26 +87,6 @@ def support(image: Image, grid: Voxels) -> np.ndarray:
     return np.isfinite(mass) & (mass != 0)
 
 
-def what_else(image: Image, table: np.ndarray) -> str | None:
-    """What an image with an FOD's number of volumes is instead, or None if it is an FOD."""
-    if re.match(r"narm \S+ peaks", image.header.description):
-        return "peaks"
-    sample = table[:: max(len(table) // 20_000, 1)]
-    finite = np.isfinite(sample)
-    if table.shape[1] % 3 == 0 and np.sum(finite[:, 0] & ~finite[:, -1]) > 0.1 * finite[:, 0].sum():
-        return "peaks"
-    sample = sample[finite.all(axis=1)].astype(np.float64)
-    totals, mass = sample.sum(axis=0), np.abs(sample[:, 0])
-    # An FOD's first coefficient is its mass, and the others take either sign.
-    if totals[0] < 0.5 * mass.sum():
-        return "peaks" if table.shape[1] % 3 == 0 else "noise or a difference of images"
-    if table.shape[1] > 6 and (totals > 0.02 * totals.max()).all():
-        return "a diffusion scan"
-    if table.shape[1] == 6 and np.sum(totals > 0.3 * totals[0]) == 3:
-        return "a tensor" if np.median(mass[mass > 0]) < 0.005 else None
-    return None
-
-
 def _require_degree(image: Image) -> None:
     count = image.header.volumes
     lmax = harmonics.degree_of(count)
@@ -144,5 +125,12 @@ def _basis_of(image: Image, given: str | None) -> str:
         raise InputError(
             f"{sidecar_of(image.path)} gives the basis {recorded.harmonics} in the frame "
             f"{recorded.frame}, which is not that of {image.path}. Restore or remove the sidecar."
+        )
+    if name != NATIVE and not in_header:
+        log.warning(
+            "%s is read as %s because its sidecar says so, but another tool has written the image "
+            "since. If that changed the convention, remove the sidecar.",
+            image.path,
+            name,
         )
     return name

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.io.fods import read_fod, support, what_else
+from narm_cli.io.fods import read_fod, support
 from narm_cli.io.images import load_mask, open_image
+from narm_cli.io.kinds import PEAKS, what_else
 from narm_cli.io.peaks import read_peaks
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.voxels import Voxels
@@ -30,6 +31,6 @@ def load_pair(a: Path, b: Path, mask: Path | None) -> tuple[Fod, Fod | Peaks]:
     if count % 3 == 0 and not harmonics.degree_of(count):
         return fod, read_peaks(second, voxels)
     table = second.read(voxels)
-    if count % 3 == 0 and what_else(second, table) == "peaks":
+    if count % 3 == 0 and what_else(second, table) == PEAKS:
         return fod, read_peaks(second, voxels)
     return fod, read_fod(second, voxels, table=table)

@@ -8,9 +8,11 @@ from narm_cli.errors import InputError
 from narm_cli.io import frames
 from narm_cli.io.image_writer import save_image
 from narm_cli.io.images import Image, load_mask, open_image
+from narm_cli.io.kinds import SCAN, what_else
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike
 from narm_cli.model.fod import Peaks
+from narm_cli.model.gradients import FEWEST_DIRECTIONS
 from narm_cli.model.voxels import Voxels
 
 # How BIDS's draft for diffusion describes such an image.
@@ -38,12 +40,13 @@ def save_peaks(path: PathLike, peaks: Peaks) -> None:
 
 def read_peaks(image: Image, voxels: Voxels) -> Peaks:
     """The peaks of `voxels`, largest first. Some tools write zeros for an absent peak."""
-    if image.header.volumes % 3:
+    count, table = image.header.volumes, image.read(voxels)
+    if count % 3 or (count > FEWEST_DIRECTIONS and what_else(image, table) == SCAN):
         raise InputError(
-            f"{image.path} holds no peaks: they take three volumes each, and it has "
-            f"{image.header.volumes}. Give the output of `narm peaks` or `sh2peaks`."
+            f"{image.path} holds no peaks: its {count} volumes are not the x, y and z of vectors. "
+            "Give the output of `narm peaks` or `sh2peaks`."
         )
-    vectors = image.read(voxels).reshape(-1, image.header.volumes // 3, 3)
+    vectors = table.reshape(-1, count // 3, 3)
     lengths = np.nan_to_num(np.linalg.norm(vectors, axis=2), posinf=0)
     vectors[lengths == 0] = np.nan
     order = np.argsort(-lengths, axis=1, kind="stable")

@@ -43,6 +43,14 @@ def test_peaks_layout_threshold_and_count():
     assert np.isnan(read("one.nii")[..., 3:]).all()
 
 
+def test_isotropic_and_empty_images_have_no_peaks():
+    flat = np.zeros((2, 2, 2, 15))
+    for mass in (0, 0.28):
+        flat[..., 0] = mass
+        narm("peaks", save("fod.nii", flat), "-o", "peaks.nii", "--fsl", "fsl", "--force")
+        assert np.isnan(read("peaks.nii")).all() and not read("fsl/dyads1.nii.gz").any()
+
+
 @pytest.mark.parametrize("codes", ["RAS", "LAS", "PSL"])
 def test_fsl_dyads_are_in_the_frame_of_the_bvecs(codes):
     scan = synthetic(OBLIQUE).stored_as(codes)

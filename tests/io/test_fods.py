@@ -132,6 +132,11 @@ def test_the_second_of_a_pair_may_be_peaks_with_an_fods_number_of_volumes(num):
     assert isinstance(second, Peaks) and (second.counts == 1).all()
 
 
+def test_a_scan_is_not_taken_for_peaks():
+    with pytest.raises(InputError, match="holds no peaks"):
+        load_pair(save("a.nii", spikes(SCAN.axes)), save("b.nii", SCAN.data[..., :30]), None)
+
+
 def test_files_of_format_version_1_still_open():
     folder = TEST_DATA / "format-1"
     fod, exported = load_fod(folder / "fod.nii.gz"), load_fod(folder / "fod_dipy.nii.gz")
