@@ -57,6 +57,7 @@ class Tube:
         return distance / radius, axes / np.linalg.norm(axes, axis=1, keepdims=True), along
 
 
+_HOOK = ((13.3, 16, 0), (14.7, 17.2, 5.3), (17.5, 19.5, 7.8), (20, 21.5, 5.3), (21, 22, 0))
 TUBES = (
     Tube("trunk", ((0, 6.5, 6), (24, 7.5, 7)), 3.2, stick_share=0.65),
     Tube("crosser", ((4, 0, 6), (7.5, 10, 6.3), (8.5, 24, 7.8)), 3.0, weight=0.6),
@@ -64,9 +65,9 @@ TUBES = (
     Tube("arch", ((13, 0, 6), (15.8, 6.5, 6.5), (19.5, 10.8, 7), (24, 13.5, 7)), 2.3, weight=0.7),
     Tube("fan", ((17, 0, 17.5), (17.3, 24, 16.2)), 2.0, flare=4.2, stick_share=0.55),
     Tube("thin", ((0, 13.5, 12), (7, 12.8, 13), (15, 12, 16), (24, 12.5, 17.5)), 1.0, weight=0.8),
-    Tube("hook", ((13.3, 16, 0), (14.7, 17.2, 5.3), (17.5, 19.5, 7.8), (20, 21.5, 5.3), (21, 22, 0)), 1.9),
+    Tube("hook", _HOOK, 1.9),
     Tube("shelf", ((0, 20, 11.8), (24, 20, 12)), 3.0, stick_share=0.65, solid=True),
-)  # fmt: skip
+)
 
 # Ellipsoids of CSF as (centre, half axes). Tubes displace them.
 _POOLS = (((6, 17, 18), (5.5, 6, 5.5)), ((12, 3, 12), (3, 4, 3.5)))

@@ -39,8 +39,9 @@ def style() -> Iterator[None]:
         yield
 
 
-def new_figure(height: float) -> Figure:
-    return Figure(figsize=(WIDTH, height), dpi=_DOTS_PER_INCH, layout="constrained")
+def new_figure(height: float, *, arranged: bool = True) -> Figure:
+    """A figure `height` inches high. Unless it is `arranged`, the caller places the axes."""
+    return Figure((WIDTH, height), _DOTS_PER_INCH, layout="constrained" if arranged else None)
 
 
 def png(figure: Figure) -> bytes:

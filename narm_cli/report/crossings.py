@@ -9,7 +9,7 @@ from narm_cli.model.fod import Peaks
 from narm_cli.model.lattice import Lattice
 from narm_cli.report.planes import Plane
 
-_SIDE = 12
+_SIDE = 10
 # A voxel with one fibre counts this much, so that a scan without crossings still shows fibres.
 _SINGLE_FIBRE_WORTH = 0.02
 

@@ -1,6 +1,6 @@
 """FODs drawn as shaded surfaces, coloured by direction in scanner space."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from narm_cli.report import maps
-from narm_cli.report.canvas import ACCENT, new_figure
+from narm_cli.report.canvas import ACCENT
 from narm_cli.report.crossings import Region
-from narm_cli.report.planes import Plane
+from narm_cli.report.planes import TITLE_PAD, Plane, side_by_side
 from narm_cli.sphere import grids, harmonics
 
-# The radius in voxels of a large glyph, one at the 85th percentile, and the most of any.
+# The radius in voxels of a large glyph, one at the 70th percentile, and the most of any.
 _LARGE_RADIUS = 0.56
-_MOST_RADIUS = 0.7
+_MOST_RADIUS = 0.66
 # Facets nearer than this to their glyph's centre, in voxels, are hidden or too small to see.
 _LEAST_RADIUS = 0.03
 _LIGHT = np.array([-0.3, 0.4, 0.866])
@@ -26,34 +26,38 @@ _LIGHT = np.array([-0.3, 0.4, 0.866])
 def region_figure(region: Region, colours: np.ndarray, fods: Mapping[str, np.ndarray]) -> Figure:
     """The slice in its voxels' `colours`, and a panel for each of the titled `fods`.
 
-    Each of those has the SH coefficients of `shown_rows(region.window)`. All share one scale.
+    Each of those has the SH coefficients of `shown_rows(region.window)`.
     """
-    figure = new_figure(4.5)
-    locator, *panels = figure.subplots(1, 1 + len(fods), width_ratios=[0.55] + [1] * len(fods))
+    planes = [region.whole] + [region.window] * len(fods)
+    figure, (locator, *panels) = side_by_side(planes, [0.55] + [1] * len(fods))
     maps.paint(locator, region.whole, np.nan_to_num(region.whole.picture(colours)).clip(0, 1))
     corner = region.corner * region.whole.sides
     outline = Rectangle(tuple(corner), *region.window.size, fill=False, color=ACCENT, clip_on=False)
     locator.add_patch(outline)
-    region.whole.frame(locator)
-    unit = large_amplitude(list(fods.values())[-1])
-    for axes, (title, coefficients) in zip(panels, fods.items(), strict=True):
-        draw(axes, region.window, coefficients / unit)
-        region.window.frame(axes, title)
+    draw_all(panels, region.window, fods)
     return figure
+
+
+def draw_all(panels: Sequence[Axes], plane: Plane, fods: Mapping[str, np.ndarray]) -> None:
+    """Draw each of the titled `fods` in its panel, all at the scale that suits the last."""
+    unit = _large_amplitude(list(fods.values())[-1])
+    for axes, (title, coefficients) in zip(panels, fods.items(), strict=True):
+        _draw(axes, plane, coefficients / unit)
+        axes.set_title(title, pad=TITLE_PAD)
 
 
 def shown_rows(plane: Plane) -> np.ndarray:
     return plane.rows[plane.rows >= 0]
 
 
-def large_amplitude(coefficients: np.ndarray) -> float:
+def _large_amplitude(coefficients: np.ndarray) -> float:
     """The amplitude that a large glyph among these has."""
     largest = _amplitudes(coefficients, grids.fod_grid()).max(axis=1, initial=0)
     largest = largest[largest > 0.1 * largest.max(initial=0)]
-    return float(np.quantile(largest, 0.85)) if len(largest) else 1.0
+    return float(np.quantile(largest, 0.7)) if len(largest) else 1.0
 
 
-def draw(axes: Axes, plane: Plane, coefficients: np.ndarray) -> None:
+def _draw(axes: Axes, plane: Plane, coefficients: np.ndarray) -> None:
     """Draw the FODs of `shown_rows(plane)`, where an amplitude of 1 fills a voxel."""
     points, triangles = _mesh()
     # The mesh is fixed to the picture, so its points are turned into scanner space.
@@ -73,7 +77,6 @@ def draw(axes: Axes, plane: Plane, coefficients: np.ndarray) -> None:
     outlines = centres[glyph[order], None] + plane.sides.min() * corners[order, :, :2]
     # Edges of the facets' own colour close the seams that antialiasing would leave.
     surface = PolyCollection(outlines, color=colours.clip(0, 1), linewidths=0.25, clip_on=False)
-    surface.set_in_layout(False)
     axes.add_collection(surface, autolim=False)
 
 

@@ -10,12 +10,10 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from narm_cli.model.fod import Fod, Peaks
-from narm_cli.report.canvas import WIDTH, new_figure
-from narm_cli.report.planes import Plane
+from narm_cli.report.planes import Plane, side_by_side
 
 _COUNT_COLOURS = ("#3a3a3a", "#3b78c2", "#58c48b", "#f5d547", "#e8473f")
 _BRIGHTEST = 0.98
-_TALLEST = 3.6
 
 
 def anisotropy(fod: Fod) -> np.ndarray:
@@ -67,21 +65,14 @@ def paint(axes: Axes, plane: Plane, picture: np.ndarray) -> None:
 def _scaled_map(
     planes: Sequence[Plane], values: np.ndarray, scale: ScalarMappable, label: str
 ) -> Figure:
-    figure, panels = _panels(planes)
+    figure, panels = _panels(planes, spare=0.9)
     for plane, axes in zip(planes, panels, strict=True):
         paint(axes, plane, scale.to_rgba(np.ma.masked_invalid(plane.picture(values))))
-    figure.colorbar(scale, ax=panels, label=label, shrink=0.75, aspect=16, pad=0.02)
+    figure.colorbar(scale, figure.add_axes((0.915, 0.14, 0.015, 0.66)), label=label)
     return figure
 
 
-def _panels(planes: Sequence[Plane]) -> tuple[Figure, list[Axes]]:
-    """Three panels side by side at one scale, but for slivers, which get room for a title."""
-    widths, heights = np.array([plane.size for plane in planes]).T
-    widths = np.maximum(widths, 0.45 * widths.max())
-    figure = new_figure(
-        float(np.clip(0.8 * WIDTH * heights.max() / widths.sum(), 1, _TALLEST)) + 0.7
-    )
-    panels = list(figure.subplots(1, len(planes), width_ratios=widths))
-    for plane, axes in zip(planes, panels, strict=True):
-        plane.frame(axes)
-    return figure, panels
+def _panels(planes: Sequence[Plane], spare: float = 0.0) -> tuple[Figure, list[Axes]]:
+    """Panels at one scale, but for slivers, which get room for a title."""
+    widths = [plane.size[0] for plane in planes]
+    return side_by_side(planes, [max(width, 0.45 * max(widths)) for width in widths], spare)

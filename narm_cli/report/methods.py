@@ -42,8 +42,8 @@ def paragraph(subject: Subject) -> str | None:
     method, responses = str(settings["method"]), subject.responses
     sentences = [
         f"Fibre orientation distributions (FODs) were estimated with narm {subject.fitted_by} "
-        f"(method {method}) by non-negative spherical deconvolution with an L1 penalty on spherical "
-        f"needlets (Yang et al.), in spherical harmonics up to degree {subject.fod.lmax}.",
+        f"(method {method}) by non-negative spherical deconvolution with an L1 penalty on "
+        f"spherical needlets (Yang et al.), up to harmonic degree {subject.fod.lmax}.",
         _POOLING.get(method),
         settings.get("ot") == "flow"
         and "The optimal-transport distance was approximated by a flow on the sphere.",

@@ -72,7 +72,7 @@ def _fibre_sections(subject: Subject, peaks: Peaks, anisotropy: np.ndarray) -> I
     yield _section(
         "FODs where fibres cross",
         "The region with the most crossings in its plane. Lobes should continue from voxel to "
-        "voxel and follow the bundles. A flipped gradient axis makes slanted lobes lie across them.",
+        "voxel and follow the bundles. A flipped gradient axis turns slanted lobes across them.",
         glyphs.region_figure(region, colours, fods),
     )
 

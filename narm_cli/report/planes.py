@@ -1,17 +1,25 @@
 """Slices of a table of voxels, in the three planes nearest to the anatomical ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from narm_cli.model.voxels import Voxels
-from narm_cli.report.canvas import BACKGROUND, INK
+from narm_cli.report.canvas import WIDTH, new_figure
 
 SAGITTAL, CORONAL, AXIAL = range(3)
+TITLE_PAD = 17
+"""In points: a title clears the letter above its panel."""
 
 _NAMES = ("Sagittal", "Coronal", "Axial")
 _ENDS = ("LR", "PA", "IS")
+# In inches: the room for the letters around a panel, and for its title.
+_MARGIN = 0.3
+_TITLE = 0.25
+_HEIGHTS = (1.2, 3.9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +79,11 @@ class Plane:
         values[self.rows.T < 0] = np.nan
         return values
 
-    def frame(self, axes: Axes, title: str | None = None) -> None:
+    def frame(self, axes: Axes) -> None:
         """Fit `axes` to the plane, in mm, and letter its four sides."""
         width, height = self.size
         axes.set(xlim=(0, width), ylim=(0, height), aspect="equal", xticks=[], yticks=[])
-        axes.set_title(self.title if title is None else title, pad=16)
+        axes.set_title(self.title, pad=TITLE_PAD)
         axes.spines[:].set_visible(False)
         letters = "".join(_ENDS[: self.normal] + _ENDS[self.normal + 1 :])
         for letter, side in zip(letters, [(-1, 0), (1, 0), (0, -1), (0, 1)], strict=True):
@@ -87,13 +95,30 @@ class Plane:
                 textcoords="offset points",
                 ha="center",
                 va="center_baseline",
-                color=INK,
                 weight="bold",
             )
-        axes.set_facecolor(BACKGROUND)
 
 
 def central_planes(voxels: Voxels) -> list[Plane]:
     """The axial, coronal and sagittal slices that halve the mask. None of them is empty."""
     middle = np.quantile(voxels.coordinates, 0.5, axis=0, method="lower")
     return [Plane.at(voxels, normal, middle[normal]) for normal in (AXIAL, CORONAL, SAGITTAL)]
+
+
+def side_by_side(
+    planes: Sequence[Plane], widths: Sequence[float], spare: float = 0.0
+) -> tuple[Figure, list[Axes]]:
+    """A row of framed panels of these relative `widths`, with `spare` inches free on the right."""
+    inches = np.divide(widths, sum(widths)) * (WIDTH - spare - 2 * _MARGIN * len(planes))
+    shapes = [plane.size[1] / plane.size[0] for plane in planes]
+    height = float(np.clip(max(inches * shapes), *_HEIGHTS))
+    total = height + 2 * _MARGIN + _TITLE
+    figure = new_figure(total, arranged=False)
+    lefts = np.cumsum(inches + 2 * _MARGIN) - inches - _MARGIN
+    panels = [
+        figure.add_axes((left / WIDTH, _MARGIN / total, width / WIDTH, height / total))
+        for left, width in zip(lefts, inches, strict=True)
+    ]
+    for plane, axes in zip(planes, panels, strict=True):
+        plane.frame(axes)
+    return figure, panels

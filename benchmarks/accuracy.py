@@ -1,0 +1,95 @@
+"""narm against denoising plus CSD, on two phantoms and three real scans.
+
+    python -m benchmarks.accuracy [--family NAME] [--method NAME]
+
+`judges` has the scoring rules, `peers` the peers' settings and `trials` the targets. The peers'
+outputs are kept in benchmarks/work/; delete that folder after upgrading MRtrix3 or DIPY.
+
+To try an idea, pass any functions like `fit` to `run_case_family`, and print the results.
+"""
+
+import logging
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import click
+
+from benchmarks import accuracy_figures, scorecard, tables, trials
+from benchmarks.estimate import Estimate
+from benchmarks.scorecard import Scorecard
+from benchmarks.trials import Trial
+from benchmarks.workspace import IMAGES, WORK, UnavailableError
+from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.options import METHODS, FitOptions
+from narm_cli.estimators.result import FitResult
+from narm_cli.model.response import Responses
+from narm_cli.model.scan import Scan
+
+Estimator = Callable[[Scan, Responses | None], FitResult | Estimate]
+
+_SHOWN_METHODS = (FitOptions().method, "narm-ot")
+
+
+def run_case_family(name: str, estimators: Estimator | Mapping[str, Estimator]) -> list[Scorecard]:
+    """The scorecard of each trial in one of `trials.FAMILIES`, for one or several estimators."""
+    return [run_trial(trial, estimators) for trial in trials.family(name)]
+
+
+def run_trial(trial: Trial, estimators: Estimator | Mapping[str, Estimator]) -> Scorecard:
+    named = estimators if isinstance(estimators, Mapping) else {"narm": estimators}
+    ours = {name: trial.judge(estimates(trial, estimator)) for name, estimator in named.items()}
+    return Scorecard(trial, ours, scorecard.peer_figures(trial))
+
+
+def estimates(trial: Trial, estimator: Estimator) -> list[Estimate]:
+    results = [estimator(case.scan, case.given_to_narm) for case in trial.cases]
+    return [
+        Estimate.of_fit(result) if isinstance(result, FitResult) else result for result in results
+    ]
+
+
+def method(name: str) -> Estimator:
+    """One of narm's methods with its defaults."""
+    return partial(fit, options=FitOptions(method=name))
+
+
+@click.command()
+@click.option(
+    "--family",
+    "families",
+    multiple=True,
+    type=click.Choice(trials.FAMILIES),
+    help="Run only this family.",
+)
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    type=click.Choice(METHODS),
+    help="Score this method, and leave the docs as they are.",
+)
+def main(families: tuple[str, ...], methods: tuple[str, ...]) -> None:
+    """Score narm and its peers, and write the tables and the figure of the docs."""
+    logging.getLogger("narm").setLevel(logging.ERROR)
+    estimators = {name: method(name) for name in methods or _SHOWN_METHODS}
+    cards = {}
+    for family in families or trials.FAMILIES:
+        try:
+            cards[family] = run_case_family(family, estimators)
+        except UnavailableError as error:
+            raise click.ClickException(str(error)) from error
+        click.echo("\n".join(map(str, cards[family])))
+        if not methods:
+            tables.publish(f"accuracy-{family}", scorecard.table(cards[family]))
+
+    first = next(iter(estimators))
+    if "fibercup" in cards:
+        trial, picture = cards["fibercup"][0].trial, WORK / "fibercup.png"
+        accuracy_figures.fibercup(picture, trial, first, estimates(trial, estimators[first]))
+        click.echo(f"FiberCup's crossings are drawn in {picture}")
+    if not methods and len(cards) == len(trials.FAMILIES):
+        accuracy_figures.summary(IMAGES / "accuracy.png", cards, first)
+
+
+if __name__ == "__main__":
+    main()

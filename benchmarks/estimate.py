@@ -1,0 +1,80 @@
+"""What any method gives back, in the one form that the scores read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from narm_cli.estimators.peaks import find_peaks
+from narm_cli.estimators.result import FitResult
+from narm_cli.model.fod import Fod, Peaks
+from narm_cli.model.gradients import GradientTable, match_shells
+from narm_cli.model.response import Response, Responses
+from narm_cli.sphere import harmonics
+
+FAINT = 0.1
+
+# Enough for a false peak to count however many there are.
+_MOST_PEAKS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An `fod`, with what it takes to predict a signal from it.
+
+    Attributes:
+        responses: Those that the method used, on the shells that it used.
+        tissues: The amounts (voxels, 2) of grey matter and CSF in units of their responses.
+        per_b0: Whether the signal and each response were divided by their own b=0 value.
+    """
+
+    fod: Fod
+    responses: Responses | None = None
+    tissues: np.ndarray | None = None
+    per_b0: bool = False
+
+    @classmethod
+    def of_fit(cls, result: FitResult) -> "Estimate":
+        tissues = None if result.fractions is None else result.fractions[:, 1:]
+        return cls(result.fod, result.responses, tissues, result.parameters["normalise"] == "b0")
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        """The peaks above a quarter of their voxel's largest."""
+        return find_peaks(self.fod, _MOST_PEAKS)
+
+    def clear_peaks(self, white_matter: np.ndarray) -> Peaks:
+        """`peaks`, but a voxel is empty if its largest is under `FAINT` of the median of those in
+        the rows `white_matter`.
+
+        Multi-tissue fits leave tiny FODs outside white matter, which no tracker would follow. The
+        limit is relative, since methods differ in scale and in sharpness.
+        """
+        largest = np.nan_to_num(np.linalg.norm(self.peaks.vectors[:, 0], axis=1))
+        clear = largest >= FAINT * np.median(largest[white_matter])
+        vectors = np.where(clear[:, None, None], self.peaks.vectors, np.nan)
+        return Peaks(vectors, self.peaks.counts * clear, self.peaks.voxels)
+
+    def predict(self, table: GradientTable, b0: np.ndarray) -> np.ndarray:
+        """The signal (voxels, volumes); NaN on shells that the method did not fit.
+
+        `b0` is the b=0 signal of the scan that was fitted. No noise floor is added.
+        """
+        if self.responses is None:
+            return np.full((len(b0), len(table)), np.nan)
+        signal = self._convolved(self.fod.coefficients, self.responses.wm, table)
+        for column, response in enumerate([self.responses.gm, self.responses.csf]):
+            if response is not None and self.tissues is not None:
+                mass = self.tissues[:, column, None] / np.sqrt(4 * np.pi)
+                signal += self._convolved(mass, response, table)
+        return signal * b0[:, None] if self.per_b0 else signal
+
+    def _convolved(self, fods: np.ndarray, response: Response, table: GradientTable) -> np.ndarray:
+        assert response.b_values is not None
+        lmax = min(harmonics.degree_of(fods.shape[1]) or 0, 2 * response.coefficients.shape[1] - 2)
+        degree = harmonics.degrees(lmax)
+        row = match_shells(table.shells, response.b_values)[table.shell_of]
+        kernel = response.coefficients[row][:, degree // 2] * np.sqrt(4 * np.pi / (2 * degree + 1))
+        kernel[row < 0] = np.nan
+        design = harmonics.basis(table.directions, lmax) * kernel
+        return fods[:, : len(degree)] @ design.T / (response.s0 if self.per_b0 else 1)

@@ -1,0 +1,122 @@
+"""The benchmark's four families of trials. A trial is some scans, a judge and its targets."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+from benchmarks import cases, judges
+from benchmarks.cases import Case
+from benchmarks.estimate import Estimate
+from benchmarks.measures import Measure
+from narm_cli.evaluation.bundle_phantom import bundle_phantom
+from narm_cli.evaluation.paper_phantom import paper_phantom
+from narm_cli.model.tensor import fit_tensors
+
+# The paper's settings (directions, b, SNR), and the most that may be misclassified in each.
+PAPER_SETTINGS = {(41, 1000, 20): 0.087, (81, 3000, 10): 0.075, (81, 3000, 20): 0.072}
+SEEDS = (0, 1, 2)
+BUNDLE_SNRS = (10, 20, 40)
+
+_RUMBA_SETTING = (81, 3000, 10)
+_WHITE_MATTER_FA = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The `judge` turns a method's estimates of the `cases` into the figures of the `measures`."""
+
+    name: str
+    cases: Sequence[Case]
+    judge: Callable[[Sequence[Estimate]], judges.Figures]
+    measures: Sequence[Measure]
+    with_rumba: bool = False
+
+
+def paper_trial(setting: tuple[int, int, int]) -> Trial:
+    directions, b_value, snr = setting
+    phantoms = [paper_phantom(*setting, seed=seed) for seed in SEEDS]
+    return Trial(
+        f"{directions} directions, b={b_value}, SNR {snr}",
+        [
+            cases.of_paper_phantom(f"paper-{directions}-{b_value}-{snr}-seed{seed}", phantom)
+            for seed, phantom in zip(SEEDS, phantoms, strict=True)
+        ],
+        partial(judges.paper_phantom, phantoms),
+        [
+            Measure("two_fibre", "Two-fibre error (°)", 2, of_best=0.75),
+            Measure("one_fibre", "One-fibre error (°)", 2, of_best=0.75),
+            Measure("misclassified", "Misclassified", limit=PAPER_SETTINGS[setting]),
+            Measure("misclassified_clear", "Misclassified, faint voxels emptied"),
+        ],
+        with_rumba=setting == _RUMBA_SETTING,
+    )
+
+
+def bundle_trial(snr: int) -> Trial:
+    phantom = bundle_phantom(snr)
+    case = cases.of_bundle_phantom(f"bundles-snr{snr}", phantom)
+    return Trial(
+        f"SNR {snr}",
+        [case],
+        partial(judges.bundle_phantom, phantom, case),
+        [
+            Measure("angle", "Angle there and back (°)", 2, of_best=0.85),
+            Measure("crossing_angle", "… in crossings (°)", 2),
+            Measure("edge_angle", "… at edges (°)", 2),
+            Measure("thin", "Thin tube found", higher_is_better=True, of_best=0.95),
+            Measure("leak", "Leak, all tubes", of_best=1, tied=True),
+            Measure("worst_leak", "Leak, worst tube", of_best=1, tied=True),
+            Measure("false_fibres", "Peaks in grey matter and CSF"),
+        ],
+    )
+
+
+def fibercup_trial() -> Trial:
+    return Trial(
+        "FiberCup",
+        [cases.of_real_scan(f"fibercup-b1500-acq{number}") for number in (1, 2)],
+        judges.rescan,
+        [
+            Measure("main_angle", "Main peak to nearest (°)", 2, of_best=0.65),
+            Measure("same_count", "Same peak count", higher_is_better=True, limit=0.85),
+            Measure("empty", "Empty voxels", limit=0.05, tied=True),
+            Measure("crossings", "Voxels with crossings", 3, True, limit=0.05, tied=True),
+        ],
+    )
+
+
+def halves_trial(name: str) -> Trial:
+    """White matter is where the tensor of the whole scan has an FA above 0.25, whatever the
+    method. The sample of the whole mask is a quarter of it."""
+    whole = cases.of_real_scan(name)
+    white = fit_tensors(whole.scan).fa > _WHITE_MATTER_FA
+    sample = cases.sample(len(white), 0.25)
+    halves = cases.halves(replace(whole, judged=white | sample))
+    return Trial(
+        name,
+        halves,
+        partial(judges.split_half, halves, white, sample),
+        [
+            Measure("main_angle", "Main peak to nearest (°)", 2, of_best=1),
+            Measure("all_angle", "All peaks, there and back (°)", 2, of_best=1),
+            Measure("same_count", "Same peak count", higher_is_better=True, of_best=1),
+            Measure("correlation", "Angular correlation", higher_is_better=True, of_best=1),
+            Measure("error", "Prediction error (% of b=0)", of_best=1),
+            Measure("error_top", "… on the highest shell", of_best=1),
+            Measure("error_mask", "… in the whole mask", of_best=1),
+        ],
+    )
+
+
+_FAMILIES: dict[str, Callable[[], list[Trial]]] = {
+    "paper": lambda: [paper_trial(setting) for setting in PAPER_SETTINGS],
+    "bundles": lambda: [bundle_trial(snr) for snr in BUNDLE_SNRS],
+    "fibercup": lambda: [fibercup_trial()],
+    "halves": lambda: [halves_trial(name) for name in ("mdt-b1k-b2k", "batman-3shell")],
+}
+FAMILIES = tuple(_FAMILIES)
+
+
+@cache
+def family(name: str) -> list[Trial]:
+    return _FAMILIES[name]()
