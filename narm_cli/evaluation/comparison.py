@@ -10,6 +10,7 @@ from narm_cli.errors import InputError
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.evaluation import scoring
 from narm_cli.model.fod import Fod, Peaks
+from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import for_chunks
 from narm_cli.sphere import distances
 
@@ -18,6 +19,8 @@ log = logging.getLogger("narm")
 LEAST_KAPPA = 0.005
 
 _MOST_PEAKS = 3
+# In mm.
+_SAME_PLACE = 0.25
 # The OT distance is taken in at most this many voxels. Regularised OT is far slower than exact.
 _EXACT_SAMPLE = 2000
 _REGULARISED_SAMPLE = 150
@@ -95,12 +98,15 @@ def distance_map(a: Fod, b: Fod) -> np.ndarray:
 
 def _require_same_voxels(a: Fod, b: Fod | Peaks) -> None:
     one, other = a.voxels, b.voxels
-    same = np.array_equal(one.coordinates, other.coordinates)
-    if not same or not np.allclose(one.steps, other.steps, atol=0.01):
+    if len(one) != len(other) or not np.allclose(_centres(one), _centres(other), 0, _SAME_PLACE):
         raise InputError(
             f"The images hold different voxels ({len(one)} of a {one.shape} grid, and "
             f"{len(other)} of a {other.shape} grid). Load both on one grid with the same mask."
         )
+
+
+def _centres(voxels: Voxels) -> np.ndarray:
+    return np.column_stack(voxels.index) @ voxels.affine[:3, :3].T + voxels.affine[:3, 3]
 
 
 def _hellinger(a: Fod, b: Fod) -> np.ndarray:

@@ -1,0 +1,47 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from narm_cli.evaluation.paper_phantom import paper_phantom
+from narm_cli.model.coherence import GradientCheck
+from narm_cli.model.fod import Fod
+from narm_cli.report.findings import Level, findings
+from narm_cli.report.subject import Subject
+
+PHANTOM = paper_phantom(size=5)
+SOUND = Subject(
+    name="",
+    fod=Fod(np.zeros((125, 45)), PHANTOM.scan.voxels),
+    scan=PHANTOM.scan,
+    noise=np.full(125, PHANTOM.sigma),
+    gradients=GradientCheck("ok", ""),
+    counts={"skipped": 0, "unconverged": 1},
+    fitted_by="0.1.0",
+)
+
+
+def concerns(subject, peaks=PHANTOM.truth):
+    found = findings(subject, peaks, np.ones(125))
+    return {finding.topic: finding.level for finding in found if finding.level != Level.FINE}
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({}, {}),
+        ({"gradients": GradientCheck("suspect", "")}, {"Gradient table": Level.LOOK}),
+        ({"gradients": GradientCheck("cannot tell", "")}, {"Gradient table": Level.UNKNOWN}),
+        ({"noise": np.full(125, 0.25)}, {"Noise": Level.LOOK}),
+        ({"scan": None}, {"Noise": Level.UNKNOWN}),
+        ({"counts": {"skipped": 20}}, {"Voxels": Level.LOOK}),
+        ({"warnings": ["The affine is sheared."]}, {"Warnings": Level.LOOK}),
+    ],
+)
+def test_each_trouble_raises_its_own_finding_and_no_other(change, expected):
+    assert concerns(replace(SOUND, **change)) == expected
+
+
+def test_white_matter_crowded_with_peaks_needs_a_look():
+    crowded = replace(PHANTOM.truth, counts=PHANTOM.truth.counts * 3)
+    assert concerns(SOUND, crowded) == {"Peaks": Level.LOOK}

@@ -1,0 +1,116 @@
+import base64
+import io
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+from PIL import Image
+
+from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.options import METHODS, FitOptions
+from narm_cli.evaluation.paper_phantom import paper_phantom
+from narm_cli.model.coherence import GradientCheck
+from narm_cli.model.fod import Fod
+from narm_cli.model.voxels import Voxels
+from narm_cli.report import methods
+from narm_cli.report.page import render
+from narm_cli.report.subject import Subject
+
+MARKUP = '<script>alert("x")</script> & $x^$'
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.text, self.tags, self.pictures = "", set(), {}
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        if tag == "img":
+            kind, _, data = dict(attributes)["src"].partition(",")
+            assert kind == "data:image/png;base64"
+            picture = Image.open(io.BytesIO(base64.b64decode(data)))
+            self.pictures[dict(attributes)["alt"]] = np.asarray(picture)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def subject():
+    phantom = paper_phantom(size=4)
+    result = fit(phantom.scan, phantom.responses, FitOptions(method="narm-ot-1", steps=2))
+    check = GradientCheck("ok", "All is well.", scores={"x,y,z": 0.6, "-x,y,z": 0.4})
+    return Subject.of_fit(phantom.scan, result, gradients=check, command="narm fit dwi.nii")
+
+
+def test_a_fit_shows_every_picture_and_needs_nothing_else(subject):
+    page = Page(render(replace(subject, fractions=np.ones((64, 3)))))
+    assert list(page.pictures) == [
+        "Fibre directions",
+        "FODs where fibres cross",
+        "Number of peaks",
+        "Tissues",
+        "Noise",
+        "Effective number of neighbours",
+        "Response",
+        "Gradient table",
+    ]
+    assert not page.tags & {"script", "link", "iframe"}
+    for text in ("No check found a problem.", "narm fit dwi.nii", "Yang J, Hwang S"):
+        assert text in page.text
+
+
+def test_the_users_text_stays_text(subject):
+    hostile = Subject(
+        name=MARKUP + "\udce9",
+        fod=subject.fod,
+        warnings=[MARKUP],
+        command=MARKUP,
+        gradients=GradientCheck("suspect", MARKUP, scores={MARKUP: 1.0}),
+        parameters={"method": MARKUP},
+        fitted_by=MARKUP,
+    )
+    page = Page(render(hostile).encode().decode())
+    assert "script" not in page.tags
+    assert page.text.count(MARKUP) >= 7
+    assert "Needs a look: gradient table, warnings." in page.text
+
+
+def test_another_tools_fod_gets_no_claims_that_were_not_checked(subject):
+    page = Page(render(Subject(name="fod.nii", fod=subject.fod)))
+    assert len(page.pictures) == 3
+    assert "could not be checked: gradient table, noise, voxels, warnings" in page.text
+    assert "Methods" not in page.text
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (30, 1, 2)])
+def test_a_sliver_without_peaks_gets_a_page_that_says_so(shape):
+    voxels = Voxels(np.ones(shape, bool), np.eye(4))
+    nothing = np.zeros(len(voxels))
+    empty = Subject(name="fod.nii", fod=Fod(np.zeros((len(voxels), 6)), voxels), noise=nothing)
+    assert "No voxel has a peak" in render(empty)
+
+
+def test_neither_storage_order_nor_matplotlibs_settings_change_the_pictures(subject):
+    fod = subject.fod
+    affine = fod.voxels.affine @ [[0, 0, -1, 3], [1, 0, 0, 0], [0, -1, 0, 3], [0, 0, 0, 1]]
+    voxels = Voxels(fod.voxels.mask, affine)
+    image = fod.voxels.scatter(fod.coefficients)[::-1, :, ::-1].transpose(1, 2, 0, 3)
+    with mpl.rc_context({"image.origin": "upper", "font.size": 30, "savefig.dpi": 20}):
+        stored = Page(render(Subject(name="", fod=Fod(voxels.take(image), voxels))))
+    for title, picture in Page(render(Subject(name="", fod=fod))).pictures.items():
+        np.testing.assert_array_equal(picture, stored.pictures[title])
+
+
+def test_each_method_has_its_own_paragraph_and_every_citation_its_reference(subject):
+    texts = {
+        name: methods.paragraph(replace(subject, parameters={"method": name, "sigma": "estimated"}))
+        for name in (*METHODS, "of a later version")
+    }
+    assert len({text.replace(f"(method {name})", "") for name, text in texts.items()}) == len(texts)
+    authors = [reference.split()[0] for reference in methods.references(texts["narm-ot"])]
+    assert authors == ["Yang", "Veraart", "Schilling"]
