@@ -22,6 +22,8 @@ log = logging.getLogger("narm")
 
 # From this b-value on, tissue is darker than at b=0 by more than any drift of the scanner.
 _CLEARLY_WEIGHTED = 500.0
+# So many voxels are not all zero in one volume by chance.
+_ENOUGH_VOXELS = 50
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ def load_scan(
     image, gradients, volumes = _open_scan(dwi, bval, bvec, grad)
     voxels = load_mask(mask, image) if mask else image.everywhere()
     scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
+    scan = _without_blank_volumes(scan, np.flatnonzero(volumes))
     usable = _usable(scan, mask)
     scan = scan if mask else _foreground(scan, usable)
     _question_order(scan)
@@ -110,8 +113,28 @@ def _open_scan(
         )
     files = find_gradient_files(image.path, bval, bvec, grad)
     gradients, volumes = load_gradients(files, image)
-    _require_enough(gradients, image, files.grad or files.bval)
+    _require_enough(gradients, str(image.path))
     return image, gradients, volumes
+
+
+def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
+    """Leave out volumes that are zero or NaN throughout, as a failed reconstruction leaves them."""
+    has_signal = np.abs(_sample(scan)) > 0
+    if has_signal.any(axis=1).sum() < _ENOUGH_VOXELS:
+        return scan
+    blank = ~has_signal.any(axis=0)
+    if blank.any():
+        log.warning(
+            "%s: leaving out volume %s (counting from 0), which holds no signal.",
+            scan.name,
+            ", ".join(map(str, numbers[blank])),
+        )
+        _require_enough(scan.gradients.select(~blank), scan.name)
+    return scan.select_volumes(~blank)
+
+
+def _sample(scan: Scan) -> np.ndarray:
+    return scan.signal[:: max(len(scan.signal) // 5000, 1)]
 
 
 def _usable(scan: Scan, mask: PathLike | None) -> np.ndarray:
@@ -123,15 +146,15 @@ def _usable(scan: Scan, mask: PathLike | None) -> np.ndarray:
     return usable
 
 
-def _require_enough(gradients: GradientTable, image: Image, table: Path | None) -> None:
+def _require_enough(gradients: GradientTable, name: str) -> None:
     if not gradients.is_b0.any():
         raise InputError(
-            f"{image.path} has no b=0 volume: {table} has no b-value of {B0_LIMIT:g} or less. "
+            f"{name} has no b=0 volume (b of {B0_LIMIT:g} or less) to use. "
             "Add the scan's b=0 volumes to the image and the gradient table."
         )
     if gradients.distinct_directions < FEWEST_DIRECTIONS:
         raise InputError(
-            f"{image.path} has {gradients.distinct_directions} distinct directions, but an FOD "
+            f"{name} has {gradients.distinct_directions} distinct directions, but an FOD "
             f"needs at least {FEWEST_DIRECTIONS}. Join it with the subject's other runs, or fit a "
             "tensor instead."
         )
@@ -155,9 +178,10 @@ def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
 
 def _question_order(scan: Scan) -> None:
     """Warn if the brightest volumes are not the ones that the table calls b=0."""
-    sample = scan.signal[:: max(len(scan.signal) // 5000, 1)]
+    sample = _sample(scan)
     sample = sample[np.isfinite(sample).all(axis=1)]
-    brightness = sample.sum(axis=0, dtype=np.float64)
+    # Each voxel gets one vote, so that a wild one cannot decide.
+    brightness = (sample / np.maximum(np.abs(sample).max(axis=1, keepdims=True), 1e-30)).sum(axis=0)
     weighted = brightness[scan.gradients.b_values >= _CLEARLY_WEIGHTED]
     if len(weighted) and weighted.max() > brightness[scan.gradients.is_b0].min():
         log.warning(

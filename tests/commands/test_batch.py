@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -131,6 +132,16 @@ def test_array_jobs_share_one_output_folder():
     assert not [path for path in contents(Path("out")) if path.suffix == ".narm-part"]
 
 
+def test_a_scheduler_that_does_not_answer(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("narm_cli.runtime.runners._CONNECT_SECONDS", 0.2)
+    add("a")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert f"No Dask scheduler answers at {address}" in refusal(*BATCH, "--scheduler", address)
+
+
 def wait_for(condition):
     deadline = time.monotonic() + 120
     while not (value := condition()):
@@ -151,12 +162,15 @@ def open_for_writing(pipe):
 def cluster():
     """A Dask scheduler on loopback, with two worker processes: its client, and them by name."""
     distributed = pytest.importorskip("distributed")
-    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    settings["scheduler_kwargs"] = {"dashboard": False}
     with ExitStack() as stack:
         local = stack.enter_context(distributed.LocalCluster(n_workers=0, **settings))
         client = stack.enter_context(distributed.Client(local, set_as_default=False))
         command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
         command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        # Even with no dashboard, a worker serves its status on every interface unless told not to.
+        command += ["--dashboard-address", "127.0.0.1:0"]
         workers = {}
         for name in ("one", "two"):
             workers[name] = stack.enter_context(

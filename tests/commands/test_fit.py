@@ -72,6 +72,18 @@ def test_bad_voxels_are_skipped_counted_and_never_neighbours():
     np.testing.assert_array_equal(with_bad, read("fod.nii.gz"))
 
 
+@pytest.mark.parametrize("method", ["narm-plus", "sn-lasso", "narm-ot"])
+def test_a_voxel_that_overflows_the_solver_is_flagged_and_harms_no_other(method):
+    data = SCAN.data.copy()
+    data[2, 2, 2, :2], data[2, 2, 2, 2:] = 1e-20, 1e20 * data[2, 2, 2, 2:]
+    options = ["--mask", everywhere(), "--maps", "maps", "--method", method]
+    sidecar, messages = fit(replace(SCAN, data=data), *options)
+    assert np.argwhere(read("maps/status.nii.gz") > 2).tolist() == [[2, 2, 2]]
+    assert sidecar["failed_voxels"] + sidecar["skipped_voxels"] == 1 and "1 of 120" in messages
+    assert np.isfinite(read("fod.nii.gz")).all()
+    assert np.sum(degrees_between(read("peaks.nii")[..., :3], SCAN.axes) < 3) == 119
+
+
 def test_without_a_mask_the_background_is_left_out():
     scan = synthetic(shape=(12, 8, 8))
     scan.data[:4] = np.random.default_rng(0).rayleigh(10, scan.data[:4].shape)

@@ -98,6 +98,17 @@ def test_a_trace_image_is_named_and_left_out(caplog):
     assert "leaving out volume 10 " in caplog.text
 
 
+@pytest.mark.parametrize("blank", [0, np.nan])
+def test_a_blank_volume_is_named_and_left_out(blank, caplog):
+    spoilt = SCAN.volumes([*range(10), 20, *range(10, 62)])
+    spoilt.data[..., 10] = blank
+    assert_is_clean(table_of(spoilt))
+    assert "leaving out volume 10 " in caplog.text
+    spoilt.data[..., :2] = blank
+    with pytest.raises(InputError, match="no b=0"):
+        table_of(spoilt)
+
+
 def test_shear_uses_the_nearest_rotation_and_warns(caplog):
     dwi = SCAN.save()
     stretch = np.eye(4)
