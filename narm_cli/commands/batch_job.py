@@ -12,7 +12,7 @@ from narm_cli.commands.fit_job import FitJob
 from narm_cli.commands.group_response import GroupResponse
 from narm_cli.errors import BatchError, InputError, OutputError
 from narm_cli.estimators.options import FitOptions
-from narm_cli.io.derivatives import Derivatives, start_dataset, write_summary
+from narm_cli.io.derivatives import Derivatives, remove_stale_tissues, start_dataset, write_summary
 from narm_cli.io.peaks import PEAKS_ENCODING
 from narm_cli.io.responses import load_response, load_responses, save_responses
 from narm_cli.io.sidecars import load_sidecar, save_sidecar, to_json
@@ -89,6 +89,9 @@ class BatchJob:
             job.save(replace(fitted, record=fitted.record | {"batch_settings": settings}))
             save_responses(files.responses, fitted.result.responses, command=self.command)
             save_sidecar(files.peaks, {"command": self.command, **PEAKS_ENCODING})
+        remove_stale_tissues(files.responses, fitted.result.responses)
+        if fitted.result.fractions is None:
+            files.fractions.unlink(missing_ok=True)
 
     def _job_of(self, files: Derivatives) -> FitJob:
         return FitJob(

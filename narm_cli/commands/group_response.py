@@ -10,7 +10,7 @@ from narm_cli.estimators.group import mean_responses, same_shells
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.responses import estimate_response
 from narm_cli.estimators.selection import B_VALUES_FOR_TISSUES, chosen_volumes
-from narm_cli.io.derivatives import Derivatives, group_responses
+from narm_cli.io.derivatives import Derivatives, group_responses, remove_stale_tissues
 from narm_cli.io.paths import is_there
 from narm_cli.io.responses import load_response, save_responses
 from narm_cli.io.studies import StudyScan
@@ -42,7 +42,7 @@ class GroupResponse:
             for name, failure in failures.items():
                 log.warning("%s is left out of the group response: %s", name, failure)
             mean = self._mean([scan for scan in scans if scan.name not in failures])
-            save_responses(paths, mean, command=self.command)
+            self._save(paths, mean)
         log.info("the group response is %s", paths[0])
         return tuple(filter(is_there, paths))
 
@@ -60,7 +60,11 @@ class GroupResponse:
             shells=shells,
             tissues=is_plus and len(b_values) >= B_VALUES_FOR_TISSUES,
         )
+        self._save(paths, responses)
+
+    def _save(self, paths: list[Path], responses: Responses) -> None:
         save_responses(paths, responses, command=self.command)
+        remove_stale_tissues(paths, responses)
 
     def _mean(self, scans: list[StudyScan]) -> Responses:
         """The mean over the scans that have the commonest shells."""

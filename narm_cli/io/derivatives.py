@@ -14,6 +14,7 @@ from narm_cli.io.paths import is_there
 from narm_cli.io.sidecars import load_sidecar, sidecar_of, to_json
 from narm_cli.io.studies import StudyScan
 from narm_cli.io.text import read_text
+from narm_cli.model.response import Responses
 from narm_cli.runtime.messages import one_line
 from narm_cli.version import VERSION
 
@@ -86,6 +87,13 @@ class Derivatives:
 def group_responses(root: Path) -> list[Path]:
     """The mean response of each of `TISSUES`."""
     return [root / "group" / f"mean_{tissue}.txt" for tissue in TISSUES]
+
+
+def remove_stale_tissues(paths: Sequence[Path], responses: Responses) -> None:
+    """Remove the files of `TISSUES` that an earlier run wrote and this one does not have."""
+    for path, tissue in zip(paths, TISSUES, strict=True):
+        if getattr(responses, tissue) is None:
+            path.unlink(missing_ok=True)
 
 
 def start_dataset(root: Path, source: Path) -> None:

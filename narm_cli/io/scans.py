@@ -123,6 +123,8 @@ def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
     if has_signal.any(axis=1).sum() < _ENOUGH_VOXELS:
         return scan
     blank = ~has_signal.any(axis=0)
+    # The sample only names suspects: it may all lie in an edge slice that `eddy` has zeroed.
+    blank[blank] = [not (np.abs(scan.signal[:, k]) > 0).any() for k in np.flatnonzero(blank)]
     if blank.any():
         log.warning(
             "%s: leaving out volume %s (counting from 0), which holds no signal.",
