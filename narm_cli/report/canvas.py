@@ -27,6 +27,8 @@ _STYLE = {
     "xtick.color": INK,
     "ytick.color": INK,
     "font.size": 9,
+    "figure.constrained_layout.h_pad": 0.12,
+    "figure.constrained_layout.w_pad": 0.12,
     "legend.frameon": False,
 }
 

@@ -11,7 +11,7 @@ from narm_cli.report.subject import Subject
 _LEAST_SNR = 8.0
 _MOST_TROUBLED_SHARE = 0.01
 _MOST_CROWDED_SHARE = 0.1
-# White matter is taken to be where `maps.anisotropy` reaches this.
+# White matter is taken to be where `contrast.anisotropy` reaches this.
 _WHITE_MATTER = 0.5
 
 

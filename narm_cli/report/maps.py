@@ -9,26 +9,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from narm_cli.model.fod import Fod, Peaks
 from narm_cli.report.planes import Plane, side_by_side
 
 _COUNT_COLOURS = ("#3a3a3a", "#3b78c2", "#58c48b", "#f5d547", "#e8473f")
-_BRIGHTEST = 0.98
-
-
-def anisotropy(fod: Fod) -> np.ndarray:
-    """The size of each FOD's terms of degree 2 and 4, from 0 to 1 in the brightest voxels.
-
-    Higher degrees are left out since noise fills them.
-    """
-    size = np.linalg.norm(fod.coefficients[:, 1:15], axis=1)
-    return np.minimum(size / np.quantile(size[size > 0], _BRIGHTEST), 1) if size.any() else size
-
-
-def direction_colours(fod: Fod, peaks: Peaks) -> np.ndarray:
-    """RGB (voxels, 3): the hue of the peaks' scanner axes, and the brightness of `anisotropy`."""
-    hue = np.sqrt(np.nansum(peaks.vectors**2, axis=1))
-    return hue / np.maximum(hue.max(axis=1, keepdims=True), 1e-30) * anisotropy(fod)[:, None]
 
 
 def colour_map(planes: Sequence[Plane], colours: np.ndarray) -> Figure:

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.model.fod import Peaks
-from narm_cli.report import canvas, charts, glyphs, maps, methods
+from narm_cli.report import canvas, charts, contrast, glyphs, maps, methods
 from narm_cli.report.crossings import crossing_region
 from narm_cli.report.findings import findings
-from narm_cli.report.planes import central_planes
+from narm_cli.report.planes import Plane, central_planes
 from narm_cli.report.subject import Subject
 
 
@@ -28,11 +28,12 @@ class _Section:
 
 def render(subject: Subject) -> str:
     """The page of `subject`. It shows what is known, and says which checks it could not make."""
-    peaks, anisotropy = find_peaks(subject.fod), maps.anisotropy(subject.fod)
+    peaks, anisotropy = find_peaks(subject.fod), contrast.anisotropy(subject.fod, subject.scan)
+    planes = central_planes(peaks.voxels, anisotropy**2)
     with canvas.style():
         sections = [
-            *_fibre_sections(subject, peaks, anisotropy),
-            *_map_sections(subject, peaks),
+            *_fibre_sections(subject, planes, peaks, anisotropy),
+            *_map_sections(subject, planes, peaks),
             *_input_sections(subject),
         ]
     paragraph = methods.paragraph(subject)
@@ -55,14 +56,16 @@ def render(subject: Subject) -> str:
     return page.encode(errors="backslashreplace").decode()
 
 
-def _fibre_sections(subject: Subject, peaks: Peaks, anisotropy: np.ndarray) -> Iterator[_Section]:
-    colours = maps.direction_colours(subject.fod, peaks)
+def _fibre_sections(
+    subject: Subject, planes: list[Plane], peaks: Peaks, anisotropy: np.ndarray
+) -> Iterator[_Section]:
+    colours = contrast.direction_colours(peaks, anisotropy)
     yield _section(
         "Fibre directions",
         "Red is left–right, green front–back and blue up–down, in scanner space. In a brain the "
         "corpus callosum is red, the cingulum green and the corticospinal tract blue. The "
         "subject's right is on the right. Slices follow the image's own axes.",
-        maps.colour_map(central_planes(peaks.voxels), colours),
+        maps.colour_map(planes, colours),
     )
     region = crossing_region(peaks, anisotropy)
     rows = glyphs.shown_rows(region.window)
@@ -77,8 +80,7 @@ def _fibre_sections(subject: Subject, peaks: Peaks, anisotropy: np.ndarray) -> I
     )
 
 
-def _map_sections(subject: Subject, peaks: Peaks) -> Iterator[_Section]:
-    planes = central_planes(peaks.voxels)
+def _map_sections(subject: Subject, planes: list[Plane], peaks: Peaks) -> Iterator[_Section]:
     yield _section(
         "Number of peaks",
         "Peaks above a quarter of their voxel's largest. Crossings should form patches within "

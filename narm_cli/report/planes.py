@@ -99,9 +99,10 @@ class Plane:
             )
 
 
-def central_planes(voxels: Voxels) -> list[Plane]:
-    """The axial, coronal and sagittal slices that halve the mask. None of them is empty."""
-    middle = np.quantile(voxels.coordinates, 0.5, axis=0, method="lower")
+def central_planes(voxels: Voxels, weights: np.ndarray) -> list[Plane]:
+    """The axial, coronal and sagittal slices that halve the rows' `weights`. None is empty."""
+    levels = (np.cumsum(np.bincount(axis, weights + 1e-6)) for axis in voxels.coordinates.T)
+    middle = [int(np.searchsorted(below, below[-1] / 2)) for below in levels]
     return [Plane.at(voxels, normal, middle[normal]) for normal in (AXIAL, CORONAL, SAGITTAL)]
 
 

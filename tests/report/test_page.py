@@ -70,7 +70,7 @@ def test_the_users_text_stays_text(subject):
         fod=subject.fod,
         warnings=[MARKUP],
         command=MARKUP,
-        gradients=GradientCheck("suspect", MARKUP, scores={MARKUP: 1.0}),
+        gradients=GradientCheck("suspect", MARKUP, scores={"$x^$": 1.0}),
         parameters={"method": MARKUP},
         fitted_by=MARKUP,
     )

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.model.fod import Fod
 from narm_cli.model.voxels import Voxels
-from narm_cli.report import glyphs, maps
+from narm_cli.report import contrast, glyphs
 from narm_cli.report.crossings import crossing_region
 from narm_cli.report.planes import AXIAL, CORONAL, SAGITTAL, Plane, central_planes, side_by_side
 from narm_cli.sphere import harmonics
@@ -50,12 +50,23 @@ def test_a_plane_runs_the_way_its_letters_say(normal, title, letters):
 def test_central_planes_are_not_empty_when_the_mask_is_in_two_parts():
     mask = np.zeros((9, 9, 9), bool)
     mask[:2, :2, :2] = mask[7:, 7:, 7:] = True
-    assert all((plane.rows >= 0).any() for plane in central_planes(Voxels(mask, np.eye(4))))
+    for weights in (np.zeros(16), np.ones(16)):
+        planes = central_planes(Voxels(mask, np.eye(4)), weights)
+        assert all((plane.rows >= 0).any() for plane in planes)
+
+
+def test_large_fods_of_noise_outside_the_brain_do_not_darken_white_matter():
+    voxels, rng = Voxels(np.ones((10, 10, 4), bool), np.eye(4)), np.random.default_rng(0)
+    inside = voxels.coordinates[:, 0] < 7
+    coefficients = np.where(inside[:, None], fibres([1, 0, 0]), rng.normal(size=(400, 45)) * 3)
+    assert contrast.anisotropy(Fod(coefficients, voxels))[inside].min() > 0.99
 
 
 def test_colours_are_red_green_and_blue_for_x_y_and_z():
     fod = Fod(np.array([fibres(axis) for axis in np.eye(3)]), None)
-    np.testing.assert_allclose(maps.direction_colours(fod, find_peaks(fod)), np.eye(3), atol=0.01)
+    np.testing.assert_allclose(
+        contrast.direction_colours(find_peaks(fod), np.ones(3)), np.eye(3), atol=0.01
+    )
 
 
 @pytest.mark.parametrize("normal", [AXIAL, CORONAL, SAGITTAL])
@@ -81,7 +92,7 @@ def test_the_region_is_the_plane_of_a_real_crossing_and_not_a_patch_of_noise():
     image[17:23, 2, 1:7] = fibres([1, 0, 0], [0, 0, 1])
     image[8:16, 4, 8:16] = [[fibres(*rng.normal(size=(2, 3))) for _ in range(8)] for _ in range(8)]
     fod = Fod(voxels.take(image), voxels)
-    region = crossing_region(find_peaks(fod), maps.anisotropy(fod))
+    region = crossing_region(find_peaks(fod), contrast.anisotropy(fod))
     shown = set(map(tuple, voxels.coordinates[glyphs.shown_rows(region.window)]))
     assert region.window.normal == CORONAL
     assert len(shown & {(x, 2, z) for x in range(17, 23) for z in range(1, 7)}) >= 30
