@@ -13,7 +13,7 @@ demo: $(READY)
 	@echo "Open demo/report.html in a browser."
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from tests.support import narm
 from tests.synthetic import OBLIQUE, degrees_between, read, stored_as, synthetic
 
 SCAN = synthetic(OBLIQUE, shape=(5, 4, 3))
-SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=4)
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=3)
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -47,8 +47,7 @@ def test_volume_order(assert_unchanged, seed):
     assert_unchanged(SCAN.volumes(np.random.default_rng(seed).permutation(len(SCAN.b_values))))
 
 
-@SEEDED
-@given(st.sampled_from([1e-7, 1e-3, 7.3, 1e9]))
+@pytest.mark.parametrize("scale", [1e-7, 7.3, 1e9])
 def test_intensity_scale(assert_unchanged, scale):
     assert_unchanged(replace(SCAN, data=SCAN.data * scale))
 

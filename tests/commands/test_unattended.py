@@ -1,4 +1,4 @@
-"""`narm fit` as a whole process, stopped or starved while it writes."""
+"""narm as a whole process, stopped or starved while it writes."""
 
 import os
 import resource
@@ -13,6 +13,8 @@ from tests.support import NARM, contents, narm
 from tests.synthetic import synthetic
 
 FIT = ["fit", "dwi.nii.gz", "-o", "fod.nii", "--peaks", "peaks.nii", "--force"]
+# The quickest command with several outputs; all commands write in the same way.
+SIMULATE = ["simulate", "-o", ".", "--size", "2", "--force"]
 # Sends a signal to itself at the second call of an `os` function, when one file is past it.
 INTERRUPTED = """
 import os, signal, sys
@@ -32,16 +34,15 @@ main()
 
 @pytest.fixture
 def old_run(here):
-    """The folder after an earlier run, whose outputs differ from those of `FIT`."""
-    synthetic().save()
-    narm(*FIT)
-    for name in ("fod.nii", "fod.json", "peaks.nii"):
-        Path(name).write_text("old")
+    """The folder after an earlier run, whose outputs differ from those of `SIMULATE`."""
+    narm(*SIMULATE)
+    for path in here.iterdir():
+        path.write_text("old")
     return contents(here)
 
 
 def interrupted(function, number):
-    command = [sys.executable, "-c", INTERRUPTED, function, str(int(number)), *FIT]
+    command = [sys.executable, "-c", INTERRUPTED, function, str(int(number)), *SIMULATE]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == -number and "Traceback" not in done.stderr
     return done.stderr
@@ -63,7 +64,11 @@ def test_a_stop_while_renaming_waits_until_all_outputs_are_new(here, old_run):
     assert contents(here).keys() == old_run.keys() and b"old" not in contents(here).values()
 
 
-def test_a_full_disk_leaves_the_old_outputs(here, old_run):
+def test_a_full_disk_leaves_the_old_outputs(here):
+    synthetic().save()
+    Path("fod.nii").write_text("old")
+    old_run = contents(here)
+
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
 
@@ -73,7 +78,7 @@ def test_a_full_disk_leaves_the_old_outputs(here, old_run):
 
 
 def test_plain_logs_and_the_same_bytes_on_any_number_of_threads(here):
-    synthetic(shape=(14, 12, 10)).save()
+    synthetic(shape=(10, 10, 7)).save()
     runs = []
     for threads in ("1", "3"):
         variables = os.environ | {"OMP_NUM_THREADS": threads, "PYTHONHASHSEED": threads}

@@ -53,7 +53,8 @@ def test_the_main_peak_follows_dwi2tensor_on_a_real_scan(mrtrix, real_scan):
     )
     mrtrix("dwi2tensor", "dwi.nii.gz", *FSL, "-mask", "mask.nii.gz", "tensor.nii")
     mrtrix("tensor2metric", "tensor.nii", "-fa", "fa.nii", "-vector", "axis.nii")
-    narm("fit", "dwi.nii.gz", "--mask", "mask.nii.gz", "-o", "fod.nii", "--peaks", "peaks.nii")
+    mrtrix("mrthreshold", "fa.nii", "-abs", 0.4, "white.nii")
+    narm("fit", "dwi.nii.gz", "--mask", "white.nii", "-o", "fod.nii", "--peaks", "peaks.nii")
     white = in_ras("fa.nii") > 0.6
     angles = degrees_between(in_ras("peaks.nii")[white, :3], in_ras("axis.nii")[white])
     assert white.sum() > 100 and np.median(np.nan_to_num(angles, nan=90)) < 6
