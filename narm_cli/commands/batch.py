@@ -6,6 +6,7 @@ import click
 
 from narm_cli.commands import parameters
 from narm_cli.commands.base import THREADS, Command, command_line
+from narm_cli.commands.fit_options import fit_options
 from narm_cli.commands.parameters import FOLDER
 from narm_cli.estimators.options import FitOptions
 
@@ -24,7 +25,7 @@ from narm_cli.estimators.options import FitOptions
 @click.option("--scheduler", metavar="ADDRESS", help="Hand the scans to this Dask scheduler.")
 @parameters.response
 @parameters.output_basis
-@parameters.fit_options
+@fit_options
 @click.pass_context
 def command(
     ctx: click.Context,

@@ -7,6 +7,7 @@ import click
 
 from narm_cli.commands import parameters
 from narm_cli.commands.base import Command, command_line
+from narm_cli.commands.fit_options import fit_options
 from narm_cli.commands.parameters import FILE, FOLDER
 
 
@@ -27,7 +28,7 @@ from narm_cli.commands.parameters import FILE, FOLDER
 )
 @click.option("--report", type=FILE, help="Also write an HTML page for quality control.")
 @parameters.output_basis
-@parameters.fit_options
+@fit_options
 def command(output: Path, **settings: Any) -> None:
     """Estimate the FODs of a scan.
 

@@ -4,14 +4,11 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
-from narm_cli.errors import InputError
-from narm_cli.estimators.options import METHODS, FitOptions
 from narm_cli.io.basis_names import BASES, NATIVE
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
@@ -68,13 +65,6 @@ def _shells(_ctx: click.Context, _param: click.Parameter, text: str | None) -> A
     if not shells or not all(0 <= b < math.inf for b in shells):
         raise click.BadParameter(f"{text!r} is not a list of b-values, such as 1000,2000.")
     return shells
-
-
-def _number_or_map(_ctx: click.Context, _param: click.Parameter, value: Path | None) -> Any:
-    try:
-        return float(str(value)) if value else None
-    except ValueError:
-        return value
 
 
 def _responses(_ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> Any:
@@ -137,77 +127,5 @@ def scan_options(function: Callable[..., None]) -> Callable[..., None]:
 
         check_gradient_options(bval, bvec, grad)
         function(scan_files=ScanFiles(dwi, bval, bvec, grad, mask), **others)
-
-    return gather
-
-
-def _setting(flag: str, kind: Any, help: str, field: str | None = None) -> Decorator:
-    field = field or flag[2:].replace("-", "_")
-    default = getattr(FitOptions, field)
-    metavar = {int: "N", float: "X"}.get(kind)
-    return click.option(
-        flag, field, type=kind, default=default, show_default=True, metavar=metavar, help=help
-    )
-
-
-def fit_options(function: Callable[..., None]) -> Callable[..., None]:
-    """Every field of FitOptions, passed on as `options` and, if --sigma is a map, `sigma_map`."""
-
-    @stacked(
-        _setting(
-            "--method", click.Choice(METHODS), "The estimator; all but narm-plus are the paper's."
-        ),
-        shells,
-        _setting(
-            "--lmax",
-            int,
-            "The even degree, 2 to 12, of the data term.  [default: from the directions]",
-        ),
-        _setting(
-            "--fod-lmax",
-            int,
-            "The even degree, up to 14, of the FOD.  [default: --lmax + 4, at most 12]",
-        ),
-        _setting(
-            "--normalise",
-            click.Choice(["b0", "none"]),
-            "Divide each voxel by its b=0 signal, or keep raw units for fibre-density studies.",
-        ),
-        click.option(
-            "--sigma",
-            type=FILE,
-            metavar="X|FILE",
-            callback=_number_or_map,
-            help="The noise level in raw units: a number or a map.  [default: estimated]",
-        ),
-        _setting(
-            "--lambda", float, "A fixed lasso penalty.  [default: chosen from the data]", "penalty"
-        ),
-        _setting("--tolerance", float, "The solver's relative tolerance in the final fit."),
-        _setting("--steps", int, "S, the number of smoothing steps.  [default: the method's]"),
-        _setting(
-            "--rate", float, "r: step s pools within r^s voxel sides.  [default: the method's]"
-        ),
-        _setting(
-            "--alpha", float, "The share of voxels at each end whose gamma is rescaled (NARM)."
-        ),
-        _setting("--gamma", float, "A fixed gamma for NARM and PMARM; larger pools less."),
-        _setting("--c0", float, "The constant of PMARM's stopping rule."),
-        _setting(
-            "--ot",
-            click.Choice(["flow", "sinkhorn"]),
-            "The OT distance: the fast stand-in, or the paper's own, which is for small regions.",
-        ),
-        _setting("--kappa", float, "The regularisation of --ot sinkhorn."),
-    )
-    @functools.wraps(function)
-    def gather(**others: Any) -> None:
-        settings = {f.name: others.pop(f.name) for f in fields(FitOptions) if f.name in others}
-        sigma_map = settings.pop("sigma") if isinstance(settings["sigma"], Path) else None
-        try:
-            options = FitOptions(**settings)
-        except InputError as error:
-            raise click.UsageError(str(error)) from error
-        function(options=options, sigma_map=sigma_map, **others)
 
     return gather
