@@ -29,7 +29,10 @@ def csd_peers(case: Case) -> list[Peer]:
 
 
 def rumba_peer() -> Peer:
-    """For the paper's phantom only. It models Rician noise, so it gets the scan as it is."""
+    """For the paper's phantom only. It models Rician noise, so it gets the scan as it is.
+
+    It keeps its default sphere of 362 axes, whose spacing is part of its angular error.
+    """
     return Peer("RUMBA-SD TV", "true response", _rumba)
 
 
