@@ -23,7 +23,7 @@ _MOST_PEAKS = 3
 _SAME_PLACE = 0.25
 # The OT distance is taken in at most this many voxels. Regularised OT is far slower than exact.
 _EXACT_SAMPLE = 2000
-_REGULARISED_SAMPLE = 150
+_REGULARISED_SAMPLE = 200
 _SINKHORN_ITERATIONS = 20000
 _SINKHORN_TOLERANCE = 1e-4
 # Less mass than this is not transported, so that no scaling of a plan divides by zero.
