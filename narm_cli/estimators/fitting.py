@@ -30,9 +30,9 @@ _METHODS: dict[str, Callable[[Task], Outcome]] = {
     "narm-ot": published.narm,
     "narm-h": published.narm,
 }
-# Needlets and non-negativity carry the FOD this many degrees beyond the data.
-_EXTRA_DEGREES = 4
-_USUAL_FOD_DEGREE = 12
+# Needlets and non-negativity carry the FOD beyond the data's degree: (by how much, up to what).
+_PLUS_DEGREES = (6, 14)
+_PUBLISHED_DEGREES = (4, 12)
 
 
 def fit(
@@ -47,6 +47,13 @@ def fit(
         InputError: If the scan, the responses and the options do not suit each other.
     """
     options = options or FitOptions()
+    return fit_by(_METHODS[options.method], scan, responses, options)
+
+
+def fit_by(
+    method: Callable[[Task], Outcome], scan: Scan, responses: Responses | None, options: FitOptions
+) -> FitResult:
+    """`fit`, with `method` standing in for the one that `options` names."""
     volumes = selection.chosen_volumes(scan, options.shells)
     if responses is None:
         scan = scan.select_volumes(volumes)
@@ -60,10 +67,7 @@ def fit(
     survey = Survey(fitted, _given_sigma(options, usable))
     model = "fitted" if options.method == "narm-plus" else "tensor"
     responses = survey.completed(responses, model, tissues)
-    lmax = options.lmax or min(
-        scan.gradients.supported_degree, options.fod_lmax or _USUAL_FOD_DEGREE
-    )
-    fod_lmax = options.fod_lmax or min(lmax + _EXTRA_DEGREES, _USUAL_FOD_DEGREE)
+    lmax, fod_lmax = _degrees(scan, options)
     design = build_design(scan.gradients, responses, lmax, per_b0=options.normalise == "b0")
     task = Task(fitted, design, survey.sigma, survey.floors, responses.wm.s0, fod_lmax, options)
     log.info(
@@ -75,9 +79,16 @@ def fit(
         fod_lmax,
         np.median(task.sigma),
     )
-    result = _result(scan, usable, responses, task, _METHODS[options.method](task))
+    result = _result(scan, usable, responses, task, method(task))
     _log_status(scan, result.status)
     return result
+
+
+def _degrees(scan: Scan, options: FitOptions) -> tuple[int, int]:
+    """The degrees of the data term and of the FOD."""
+    extra, highest = _PLUS_DEGREES if options.method == "narm-plus" else _PUBLISHED_DEGREES
+    lmax = options.lmax or min(scan.gradients.supported_degree, options.fod_lmax or highest)
+    return lmax, options.fod_lmax or min(lmax + extra, highest)
 
 
 def _fits_tissues(scan: Scan, responses: Responses | None, options: FitOptions) -> bool:
@@ -167,7 +178,7 @@ def _result(
 
 def _log_status(scan: Scan, status: np.ndarray) -> None:
     troubles = {
-        Status.SKIPPED: "were skipped: their signal is not finite or has no positive b=0",
+        Status.SKIPPED: "were skipped: their signal is not finite, is absurdly large, or has no b=0",
         Status.UNCONVERGED: "did not reach the solver's tolerance",
         Status.FAILED: "failed in the solver and were left empty",
     }

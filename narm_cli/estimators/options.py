@@ -42,7 +42,8 @@ class FitOptions:
         method: One of `METHODS`.
         shells: The b-values to use; b=0 is always used. Default: all.
         lmax: The even degree, 2 to 12, at which the data term is cut.
-        fod_lmax: The even degree, `lmax` to 14, of the FOD. Default: `lmax` + 4, at most 12.
+        fod_lmax: The even degree, `lmax` to 14, of the FOD. Default: `lmax` + 6, at most 14,
+            for narm-plus; `lmax` + 4, at most 12, for the others.
         normalise: "b0" divides each voxel by its b=0 signal; "none" keeps raw units.
         sigma: The noise level in raw units: a number, or one per voxel of the scan.
         penalty: A fixed λ, for signals divided by b=0.
@@ -50,7 +51,7 @@ class FitOptions:
         steps: S, the number of smoothing steps.
         rate: r; step s pools within r**s times the smallest voxel side.
         alpha: The share of voxels at each end whose γ is rescaled (NARM).
-        gamma: A fixed γ (NARM and PMARM).
+        gamma: A fixed γ for NARM and PMARM; for narm-plus, a factor on its own γ.
         c0: The constant of PMARM's stopping rule.
         ot: "flow", the fast stand-in for the OT distance, or the paper's "sinkhorn".
         kappa: The regularisation of "sinkhorn", at least 0.005.

@@ -81,7 +81,7 @@ class Survey:
     def _fibre_response(self, model: str) -> Response:
         if model == "tensor":
             return tensor_rule_response(self._scan, self._tensors)
-        return fitted_response(self._scan, self._tensors, self.floors)
+        return fitted_response(self._scan, self._tensors, self.sigma, self.floors)
 
 
 def matched(scan: Scan, volumes: np.ndarray, given: Responses) -> tuple[Scan, Responses]:

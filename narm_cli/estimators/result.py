@@ -17,7 +17,7 @@ class Status(IntEnum):
     UNCONVERGED = 1
     """The solver ran out of iterations; the FOD is its last iterate."""
     SKIPPED = 2
-    """The signal is not finite or has no positive b=0; the FOD is zero."""
+    """The signal is not finite, is absurdly large or has no positive b=0; the FOD is zero."""
     FAILED = 3
     """The solver gave no finite answer; the FOD is zero."""
 

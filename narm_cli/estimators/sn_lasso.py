@@ -24,15 +24,10 @@ class SnLasso:
         self._scores = NeedletScores(task.design)
         self._sharp = task.problem(task.fod_lmax)
         self._rough = task.problem(min(task.design.lmax, task.fod_lmax))
-        by_b0 = task.options.normalise == "b0"
-        scales = task.scan.b0() if by_b0 else np.full(len(task.sigma), task.s0, np.float32)
-        self.data, self._outside = task.observations(scales)
+        self.data, self._outside = task.observations(task.scales)
 
     def is_isotropic(self, pooled: Pooled) -> np.ndarray:
-        limit = self._scores.noise_limit * np.sqrt(pooled.variances)
-        return self._scores.largest(pooled.signals) <= np.maximum(
-            limit, self._task.options.penalty or 0
-        )
+        return self._scores.are_noise(pooled.signals, np.sqrt(pooled.variances))
 
     def rough(self, pooled: Pooled, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Quick FODs at the data's own degree, on the calling thread, and which are isotropic."""

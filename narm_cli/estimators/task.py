@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,13 @@ class Task:
         return Effort(
             tolerance, int(_MOST_ITERATIONS * np.clip(DEFAULT_TOLERANCE / tolerance, 1, 100))
         )
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """What each voxel's signal is divided by: its own b=0 signal, or the response's."""
+        if self.options.normalise == "b0":
+            return self.scan.b0()
+        return np.full(len(self.sigma), self.s0, np.float32)
 
     def problem(self, fod_lmax: int) -> Problem:
         return Problem(self.design.matrix(fod_lmax), fod_lmax)

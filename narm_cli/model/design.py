@@ -23,14 +23,12 @@ class Design:
             shells' means, b=0 first; the others span the FOD's anisotropic signal.
         fibres: From SH coefficients up to the fitted degree to coordinates.
         tissues: From the amounts of grey matter and CSF, if they are fitted, to coordinates.
-        b0_count: The number of b=0 volumes.
     """
 
     basis: np.ndarray
     fibres: np.ndarray
     tissues: np.ndarray
     shell_count: int
-    b0_count: int
 
     @property
     def lmax(self) -> int:
@@ -40,10 +38,6 @@ class Design:
     def matrix(self, fod_lmax: int) -> np.ndarray:
         """The design for an FOD of degree `fod_lmax`, followed by the tissues."""
         return np.hstack([harmonics.with_degree(self.fibres, fod_lmax), self.tissues])
-
-    def b0(self, coordinates: np.ndarray) -> np.ndarray:
-        """The mean b=0 signal of rows of coordinates."""
-        return coordinates[:, 0] / np.float32(np.sqrt(self.b0_count))
 
 
 def build_design(
@@ -73,8 +67,7 @@ def build_design(
     anisotropic = fibres[:, 1:] - means @ (means.T @ fibres[:, 1:])
     left, singular, _ = np.linalg.svd(anisotropic, full_matrices=False)
     basis = np.hstack([means, left[:, singular > _RANK_TOLERANCE * singular[0]]])
-    b0_count = int(gradients.is_b0.sum())
-    return Design(basis, basis.T @ fibres, basis.T @ tissues, means.shape[1], b0_count)
+    return Design(basis, basis.T @ fibres, basis.T @ tissues, means.shape[1])
 
 
 def _at_each_volume(response: Response, gradients: GradientTable, lmax: int) -> np.ndarray:

@@ -19,10 +19,12 @@ LEAST_FA = 0.8
 MOST_MINOR_RATIO = 1.5
 
 _ENOUGH_VOXELS = 20
+_FEWEST_VOXELS = 10
 _MOST_BEST_RANKED = 300
 _MOST_CANDIDATES = 3000
 # How many standard errors a coefficient needs to count as more than noise.
 _SIGNIFICANT = 3.0
+_SHARPNESS_MARGIN = 2.0
 
 
 def tensor_rule_response(scan: Scan, pooled: Tensors) -> Response:
@@ -31,7 +33,10 @@ def tensor_rule_response(scan: Scan, pooled: Tensors) -> Response:
     Tissue does not decay as one tensor, so each shell that can determine its own gets its own.
     """
     rows, tensors, qualifies = _candidates(scan, pooled)
-    chosen = qualifies if qualifies.sum() >= _ENOUGH_VOXELS else _best_ranked(scan, qualifies)
+    chosen = np.flatnonzero(qualifies)
+    if len(chosen) < _ENOUGH_VOXELS:
+        chosen = np.arange(len(rows))[: min(_best_count(scan), _MOST_BEST_RANKED)]
+    _say_if_few_qualify(scan, qualifies, len(chosen))
     signal, table = scan.signal[rows[chosen]], scan.gradients
     s0 = float(np.median(signal[:, table.is_b0].mean(axis=1)))
     overall = _median_eigenvalues(tensors.eigenvalues[chosen])
@@ -47,23 +52,30 @@ def tensor_rule_response(scan: Scan, pooled: Tensors) -> Response:
     return replace(response, voxel_count=len(signal))
 
 
-def fitted_response(scan: Scan, pooled: Tensors, floors: np.ndarray) -> Response:
-    """A free zonal profile on each shell, fitted to the best-ranked voxels about their own axes.
+def fitted_response(scan: Scan, pooled: Tensors, sigma: np.ndarray, floors: np.ndarray) -> Response:
+    """A free zonal profile on each shell, fitted to the sharpest of the best-ranked voxels.
 
-    `floors` is each voxel's Rician σ, or zero; the profile is that of the signal without it.
+    An FOD can blur a response but not sharpen it, so the response should be as sharp as any
+    fibre in the scan. `sigma` is each voxel's noise level and `floors` the σ of its Rician floor,
+    or zero; the profile is that of the signal without the floor.
     """
+    table = scan.gradients
     rows, tensors, qualifies = _candidates(scan, pooled)
-    chosen = _best_ranked(scan, qualifies)
-    signal, table = scan.signal[rows[chosen]].astype(np.float64), scan.gradients
-    sigma = float(np.median(floors[rows[chosen]]))
+    chosen = np.arange(len(rows))[: _best_count(scan)]
+    signal = scan.signal[rows[chosen]].astype(np.float64)
+    cosines = _fibre_axes(signal, table, tensors.axes[chosen]) @ table.directions.T
+    sharpest = _sharpest(signal, cosines, table, sigma[rows[chosen]])
+    chosen, signal, cosines = chosen[sharpest], signal[sharpest], cosines[sharpest]
+    _say_if_few_qualify(scan, qualifies, len(chosen))
+
     eigenvalues = _median_eigenvalues(tensors.eigenvalues[chosen])
     response = tensor_response(eigenvalues, float(signal[:, table.is_b0].mean()), table.shells)
-    cosines = _fibre_axes(signal, table, tensors.axes[chosen]) @ table.directions.T
+    floor = float(np.median(floors[rows[chosen]]))
     for shell in range(1, len(table.shells)):
         volumes = table.shell_of == shell
         tensor = response.coefficients[shell]
         profile = _zonal_fit(cosines[:, volumes].ravel(), signal[:, volumes].ravel(), tensor)
-        response.coefficients[shell] = _without_floor(profile, sigma)
+        response.coefficients[shell] = _without_floor(profile, floor)
     return replace(response, voxel_count=len(signal))
 
 
@@ -107,12 +119,10 @@ def _candidates(scan: Scan, pooled: Tensors) -> tuple[np.ndarray, Tensors, np.nd
 
 
 def _best_count(scan: Scan) -> int:
-    return int(np.clip(len(scan.signal) // 20, _ENOUGH_VOXELS // 2, _MOST_BEST_RANKED))
+    return int(np.clip(len(scan.signal) // 20, _FEWEST_VOXELS, _MOST_CANDIDATES))
 
 
-def _best_ranked(scan: Scan, qualifies: np.ndarray) -> np.ndarray:
-    """Which candidates are the best; it is said when too few meet the paper's rule."""
-    chosen = np.arange(len(qualifies)) < _best_count(scan)
+def _say_if_few_qualify(scan: Scan, qualifies: np.ndarray, used: int) -> None:
     if qualifies.sum() < _ENOUGH_VOXELS:
         log.warning(
             "%s: only %d voxels have FA > %g with a round profile, so the response comes from "
@@ -120,9 +130,29 @@ def _best_ranked(scan: Scan, qualifies: np.ndarray) -> np.ndarray:
             scan.name,
             qualifies.sum(),
             LEAST_FA,
-            chosen.sum(),
+            used,
         )
-    return chosen
+
+
+def _sharpest(
+    signal: np.ndarray, cosines: np.ndarray, table: GradientTable, sigma: np.ndarray
+) -> np.ndarray:
+    """Which voxels are in the sharpest tenth, or too close to it for the noise to tell.
+
+    Without that margin, a noisy scan would pick the voxels that its noise had sharpened.
+    """
+    weighted = ~table.is_b0
+    shell_means = np.eye(len(table.shells))[table.shell_of[weighted], 1:]
+    shell_means /= np.sqrt(shell_means.sum(axis=0))
+    pattern = 1 - cosines[:, weighted] ** 2
+    pattern -= pattern @ shell_means @ shell_means.T
+    scale = np.sum(pattern**2, axis=1) * np.abs(signal[:, weighted]).mean(axis=1)
+    sharpness = np.sum(pattern * signal[:, weighted], axis=1) / scale
+    error = np.median(sigma * np.linalg.norm(pattern, axis=1) / scale)
+    falling = np.sort(sharpness)[::-1]
+    limit = falling[len(falling) // 20] - _SHARPNESS_MARGIN * error
+    fewest = min(max(len(falling) // 10, _FEWEST_VOXELS), len(falling))
+    return sharpness >= min(limit, falling[fewest - 1])
 
 
 def _median_eigenvalues(eigenvalues: np.ndarray) -> tuple[float, float]:

@@ -5,11 +5,14 @@ It needs neither repeated b=0 volumes nor a background, and assumes no model of 
 
 import numpy as np
 
-from narm_cli.model import rician
+from narm_cli.model import blocks, rician
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.parallel import for_chunks
 
 _BLOCK_VOXELS = 125
+# Interpolation makes neighbours' noise alike, which spreads its eigenvalues. With many more voxels
+# than volumes they stay close together, and misjudging the signal's rank does little harm.
+_VOXELS_PER_VOLUME = 4
 _FEWEST_VOXELS = 8
 # No scan is taken to be cleaner than this share of its signal, so that σ can divide.
 _LEAST_NOISE = 1e-4
@@ -20,7 +23,7 @@ _MOST_NEGATIVE_SHARE = 0.02
 def estimate_noise(scan: Scan) -> np.ndarray:
     """Each voxel's σ in raw units: that of the complex signal, before the magnitude is taken.
 
-    The map is smooth over about ten voxels. Voxels that are not usable get the median.
+    The map is smooth over ten voxels or more. Voxels that are not usable get the median.
     """
     usable = scan.usable()
     sigma = _noise_map(scan.select_voxels(usable))
@@ -52,39 +55,36 @@ def _noise_map(scan: Scan) -> np.ndarray:
     from scipy import ndimage
 
     least = _LEAST_NOISE * float(np.median(scan.b0()))
-    places = _block_places(scan.voxels.coordinates)
-    shape = tuple(np.rint(places.max(axis=0)).astype(int) + 1)
-    block_of = np.ravel_multi_index(tuple(np.rint(places).astype(int).T), shape)
-    sizes = np.bincount(block_of, minlength=np.prod(shape))
-    members = np.split(np.argsort(block_of, kind="stable"), np.cumsum(sizes)[:-1])
-    blocks = np.flatnonzero(sizes >= max(_FEWEST_VOXELS, sizes.max() // 4))
+    places = _block_places(scan.voxels.coordinates, len(scan.gradients))
+    cubes = np.rint(places).astype(int)
+    shape, members = cubes.max(axis=0) + 1, blocks.members(cubes)
+    sizes = np.array([len(rows) for rows in members])
+    full = np.flatnonzero(sizes >= max(_FEWEST_VOXELS, sizes.max() // 4))
     magnitude = is_magnitude(scan)
-    if len(blocks) == 0:
+    if len(full) == 0:
         return np.full(len(places), max(_scattered_noise(scan, magnitude), least), np.float32)
 
     logs, weights = np.zeros(len(sizes)), np.zeros(len(sizes))
 
     def work(chunk: slice) -> None:
-        for block in blocks[chunk]:
+        for block in full[chunk]:
             sigma = _block_noise(scan.signal[members[block]], magnitude)
             logs[block], weights[block] = np.log(max(sigma, least)), sizes[block]
 
-    for_chunks(len(blocks), 64, work, "estimating the noise")
+    for_chunks(len(full), 16, work, "estimating the noise")
     total, weight = (
         ndimage.gaussian_filter(values.reshape(shape), 0.7, mode="constant")
         for values in (logs * weights, weights)
     )
     # Far from any block, the map falls back on the median.
-    smooth = (total + 1e-3 * np.median(logs[blocks])) / (weight + 1e-3)
+    smooth = (total + 1e-3 * np.median(logs[full])) / (weight + 1e-3)
     return np.exp(ndimage.map_coordinates(smooth, places.T, np.float32, 1, "nearest"))
 
 
-def _block_places(coordinates: np.ndarray) -> np.ndarray:
+def _block_places(coordinates: np.ndarray, volumes: int) -> np.ndarray:
     """Positions in a grid of equal blocks, which are wider where the volume is thin."""
     extent = np.ptp(coordinates, axis=0) + 1
-    edge = 5
-    while np.prod(np.minimum(edge, extent)) < _BLOCK_VOXELS and edge < extent.max():
-        edge += 1
+    edge = blocks.cube_edge(extent, 5, max(_BLOCK_VOXELS, _VOXELS_PER_VOLUME * volumes))
     counts = np.maximum(extent // edge, 1)
     return (coordinates - coordinates.min(axis=0) + 0.5) * counts / extent - 0.5
 
@@ -98,7 +98,7 @@ def _block_noise(signal: np.ndarray, magnitude: bool) -> float:
     room = long - (short - noise_count)
     from_mean = np.cumsum(np.maximum(values, 0)) / (noise_count * room)
     from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room))
-    last = np.flatnonzero(from_spread <= from_mean)[-1]
+    last = max(np.flatnonzero(from_spread <= from_mean).max(initial=0), short // 4)
     observed = float(np.sqrt(from_mean[last]))
     if not magnitude or observed == 0:
         return observed

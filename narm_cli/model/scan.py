@@ -7,6 +7,10 @@ import numpy as np
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.voxels import Voxels
 
+_MOST_OVER_B0 = 100
+_MOST_OVER_SCAN = 1e4
+_LEAST_OF_SCAN = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -22,9 +26,18 @@ class Scan:
         return self.signal[:, self.gradients.is_b0].mean(axis=1)
 
     def usable(self) -> np.ndarray:
-        """Which voxels can be fitted: those with finite values and a positive b=0 signal."""
+        """Which voxels can be fitted: those with a positive b=0 signal and finite, sane values.
+
+        A value far above the voxel's b=0, or above all the rest of the scan, is no measurement.
+        Pooled, even a small share of it would swamp the neighbours.
+        """
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.isfinite(self.signal.sum(axis=1)) & (self.b0() > 0)
+            b0, largest = self.b0(), np.maximum(self.signal.max(axis=1), -self.signal.min(axis=1))
+            usable = np.isfinite(largest) & (b0 > 0) & (largest / _MOST_OVER_B0 <= b0)
+        if not usable.any():
+            return usable
+        bright = np.quantile(largest[usable], 0.98, method="lower")
+        return usable & (largest / _MOST_OVER_SCAN <= bright) & (b0 >= _LEAST_OF_SCAN * bright)
 
     def select_voxels(self, keep: np.ndarray) -> "Scan":
         if keep.all():

@@ -40,7 +40,6 @@ class Recipe:
     gammas: Callable[[Estimates], np.ndarray]
     stopping: Stopping | None = None
     pool: Callable[[Pooled, Neighbours], Pooled] = weighted_mean
-    similarity: Callable[[np.ndarray], np.ndarray] = similarity_kernel
 
 
 def first_estimates(
@@ -95,7 +94,7 @@ def _updater(
         weights = location * (table >= 0)
         choosy = np.flatnonzero(gammas[rows] > 0)
         distances = recipe.distance.between(features, rows[choosy], table[choosy])
-        weights[choosy] *= recipe.similarity(gammas[rows[choosy], None] * distances)
+        weights[choosy] *= similarity_kernel(gammas[rows[choosy], None] * distances)
         weights /= weights.sum(axis=1, keepdims=True)
         pooled = recipe.pool(data, Neighbours(table, weights, displacements))
         out.pooled.put(rows, pooled)

@@ -47,6 +47,10 @@ class NeedletScores:
         anisotropic = signals[:, self._first : self._first + len(self._matrix)]
         return np.abs(anisotropic @ self._matrix).max(axis=1)
 
+    def are_noise(self, signals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Which rows have a λ_max that pure noise of this level could have given."""
+        return self.largest(signals) <= self.noise_limit * noise
+
 
 def solve_where_rss_levels_off(
     problem: Problem,
@@ -71,8 +75,7 @@ def solve_where_rss_levels_off(
             signals[live], penalties[live], noise[live], _PATH_EFFORT, own_states
         )
         states[live] = own_states
-        residuals = signals[live] - fitted.coefficients @ problem.design.T
-        rss = np.sum(residuals**2, axis=1) + unexplained[live] + 1e-12
+        rss = problem.rss(signals[live], fitted.coefficients) + unexplained[live] + 1e-12
         falling = np.log(last_rss[live] / rss) >= _LEVEL_SLOPE * np.log(_PATH_FACTOR)
         last_rss[live] = rss
         live = live[falling & (penalties[live] > _LEAST_PENALTY)]

@@ -39,7 +39,8 @@ class Problem:
     """Minimise ½‖y − A(f, t)‖² + λ‖β‖₁ subject to f = Cβ, f ≥ 0 on the grid, and t ≥ 0.
 
     `design` is A. Its first columns belong to the FOD's SH coefficients f up to degree `lmax`,
-    and any others to the amounts t of isotropic tissues. The constant in β has no penalty.
+    and any others to the amounts t of isotropic tissues. The constant in β, which is f_00,
+    counts `mass_weight` times in the penalty.
 
     The solver works in coordinates where C has orthonormal rows and the grid's Gram matrix is
     diagonal. ADMM's linear system is then a diagonal plus the low-rank design, so each voxel
@@ -110,6 +111,10 @@ class Problem:
             self.cold_states(0) if states is None else states,
         )
         return Solution(solutions @ self._to_sh, np.abs(iterations), iterations > 0)
+
+    def rss(self, signals: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Each row's residual sum of squares."""
+        return np.sum((signals - coefficients @ self.design.T) ** 2, axis=1)
 
     @property
     def products_per_iteration(self) -> int:

@@ -34,26 +34,30 @@ def find_peaks(
     absent, and how many peaks each row has, which may exceed `num`. Flat rows, and rows that
     are not finite, have none.
     """
+    vectors = np.empty((len(coefficients), num, 3), np.float32)
+    counts = np.empty(len(coefficients), np.uint8)
+
+    def work(rows: slice) -> None:
+        vectors[rows], counts[rows] = peaks_of_block(coefficients[rows], num, threshold)
+
+    for_chunks(len(coefficients), 512, work, "finding peaks")
+    return vectors, counts
+
+
+def peaks_of_block(
+    coefficients: np.ndarray, num: int, threshold: float = DEFAULT_THRESHOLD
+) -> tuple[np.ndarray, np.ndarray]:
+    """`find_peaks` for a few hundred rows, on the calling thread."""
     vectors = np.full((len(coefficients), num, 3), np.nan, np.float32)
     counts = np.zeros(len(coefficients), np.uint8)
     lmax = harmonics.degree_of(coefficients.shape[1])
     if not lmax:
         return vectors, counts
     axes, neighbours, to_grid, to_polynomial = _search_tables(lmax)
-
-    def work(rows: slice) -> None:
-        block = np.nan_to_num(coefficients[rows].astype(np.float64), posinf=0.0, neginf=0.0)
-        flat = np.linalg.norm(block[:, 1:], axis=1) <= _FLAT * np.abs(block[:, 0])
-        block[flat | ~np.isfinite(coefficients[rows]).all(axis=1)] = 0
-        _search(
-            block.astype(np.float32) @ to_grid,
-            block @ to_polynomial,
-            (axes, neighbours, lmax, float(threshold)),
-            vectors[rows],
-            counts[rows],
-        )
-
-    for_chunks(len(coefficients), 512, work, "finding peaks")
+    block = np.where(np.isfinite(coefficients).all(axis=1)[:, None], coefficients, np.float64(0))
+    block[np.linalg.norm(block[:, 1:], axis=1) <= _FLAT * np.abs(block[:, 0])] = 0
+    setup = (axes, neighbours, lmax, float(threshold))
+    _search(block.astype(np.float32) @ to_grid, block @ to_polynomial, setup, vectors, counts)
     return vectors, counts
 
 
