@@ -178,7 +178,7 @@ def _result(
 
 def _log_status(scan: Scan, status: np.ndarray) -> None:
     troubles = {
-        Status.SKIPPED: "were skipped: their signal is not finite, is absurdly large, or has no b=0",
+        Status.SKIPPED: "were skipped: their signal is not finite, is absurd, or has no b=0",
         Status.UNCONVERGED: "did not reach the solver's tolerance",
         Status.FAILED: "failed in the solver and were left empty",
     }

@@ -28,7 +28,9 @@ def narm_plus(
     def fit(rows: np.ndarray, pooled: Pooled, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores, noise = deconvolver.scores, np.sqrt(pooled.variances[rows])
         isotropic = scores.are_noise(pooled.signals[rows], _ISOTROPY_MARGIN * noise)
-        isotropic &= scores.are_noise(data.signals[rows], _ISOTROPY_MARGIN * np.sqrt(data.variances[rows]))
+        isotropic &= scores.are_noise(
+            data.signals[rows], _ISOTROPY_MARGIN * np.sqrt(data.variances[rows])
+        )
         coefficients, converged = deconvolver.fit(rows, signals[rows], noise, isotropic)
         return coefficients * scales[rows, None], converged
 

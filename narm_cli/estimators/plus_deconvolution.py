@@ -116,7 +116,9 @@ class Deconvolver:
         converged[rows] &= broad.converged
         return fods, converged
 
-    def _is_faint_fibre(self, signals: np.ndarray, noise: np.ndarray, fods: np.ndarray) -> np.ndarray:
+    def _is_faint_fibre(
+        self, signals: np.ndarray, noise: np.ndarray, fods: np.ndarray
+    ) -> np.ndarray:
         """Single lobes too weak to prove their sharpness. Broadening would only lower them."""
         anisotropic = signals[:, self._task.design.shell_count :]
         faint = np.linalg.norm(anisotropic, axis=1) < self._settings.faint * noise

@@ -15,6 +15,8 @@ from narm_cli.smoothing.loop import Recipe, first_estimates, smooth
 from narm_cli.smoothing.pilot import low_rank
 
 _MOST_GAIN = 3.0
+# Beyond this contrast a voxel's own directions are as exact as the deconvolution can show them.
+_CLEAN_CONTRAST = 80.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +39,7 @@ class Pooling:
     rate: float = 2.7
     pilot: bool = True
     noise_width: float = 5.0
-    contrast_width: float = 2.0
+    contrast_width: float = 2.5
     least_ridge: float = 0.003
     ridge: float = 2.0
     detail: float = 0.04
@@ -45,8 +47,10 @@ class Pooling:
     own_size: bool = True
 
 
-def pool(task: Task, data: Pooled, radii: list[float], settings: Pooling) -> tuple[Pooled, np.ndarray]:
-    """The pooled signals, and each voxel's best guess at its own signal, which is made from them."""
+def pool(
+    task: Task, data: Pooled, radii: list[float], settings: Pooling
+) -> tuple[Pooled, np.ndarray]:
+    """The pooled signals, and the best guess at each voxel's own signal that they give."""
     if not radii:
         return data, data.signals
     anisotropic = slice(task.design.shell_count, task.design.basis.shape[1])
@@ -55,7 +59,8 @@ def pool(task: Task, data: Pooled, radii: list[float], settings: Pooling) -> tup
     if settings.pilot:
         pilot = padded(low_rank(pilot[:, : anisotropic.stop], sigma, voxels.coordinates))
     contrast = np.linalg.norm(pilot[:, anisotropic], axis=1) / sigma + np.float32(1e-3)
-    gammas = 1 / (sigma * np.sqrt(settings.noise_width + settings.contrast_width * contrast))
+    bends = contrast / (1 + contrast / _CLEAN_CONTRAST)
+    gammas = 1 / (sigma * np.sqrt(settings.noise_width + settings.contrast_width * bends))
     if task.options.gamma is not None:
         gammas = task.options.gamma * gammas
 
@@ -73,7 +78,9 @@ def pool(task: Task, data: Pooled, radii: list[float], settings: Pooling) -> tup
         return pooled.signals[:, anisotropic], np.zeros(len(rows), bool)
 
     lattice, distance = Lattice(voxels, radii[-1]), similarity.euclidean(np.asarray)
-    start = first_estimates(lattice, data, distance, pilot[:, anisotropic], np.zeros(len(sigma), bool))
+    start = first_estimates(
+        lattice, data, distance, pilot[:, anisotropic], np.zeros(len(sigma), bool)
+    )
     recipe = Recipe(radii, distance, describe, lambda _: gammas, pool=local_linear)
     pooled = smooth(lattice, data, start, recipe).pooled
     if not settings.own_size:

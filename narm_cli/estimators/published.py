@@ -12,6 +12,7 @@ from narm_cli.smoothing import bandwidth, similarity, stopping
 from narm_cli.smoothing.estimates import Estimates, Pooled
 from narm_cli.smoothing.loop import Recipe, first_estimates, smooth
 from narm_cli.smoothing.similarity import Distance
+from narm_cli.sphere.harmonics import coefficient_count
 from narm_cli.sphere.peaks import find_peaks
 
 _STEPS = 10
@@ -20,7 +21,8 @@ _PMARM_GAMMA = 20.0
 
 
 def pmarm(task: Task) -> Outcome:
-    run = _Run(task)
+    # γ and c₀ are absolute, and the distance grows with the sharpness of the FODs.
+    run = _Run(task, rough_lmax=task.fod_lmax)
     distance, c0 = similarity.grid_l2(), task.options.c0
     gamma = _PMARM_GAMMA if task.options.gamma is None else task.options.gamma
     gammas = np.full(len(task.sigma), gamma, np.float32)
@@ -64,15 +66,16 @@ def narm(task: Task) -> Outcome:
 class _Run:
     """What the methods share: the voxel-wise start, the rough refits and the sharp final fit."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, rough_lmax: int | None = None) -> None:
         self.radii = task.options.radii(_STEPS, _RATE)
         self._lattice = Lattice(task.scan.voxels, max(self.radii, default=1))
-        self._lasso = SnLasso(task)
+        self._lasso = SnLasso(task, rough_lmax)
         data = self._lasso.data
         self._isotropic = self._lasso.is_isotropic(data)
         outcome, self._penalties = self._lasso.sharp(data, self._isotropic)
         self.voxelwise = outcome.coefficients
-        self._shapes = np.empty((len(task.sigma), task.design.fibres.shape[1]), np.float32)
+        width = coefficient_count(rough_lmax or task.design.lmax)
+        self._shapes = np.empty((len(task.sigma), width), np.float32)
 
         def work(rows: np.ndarray) -> None:
             self._shapes[rows] = self.describe(rows, data.take(rows))[0]

@@ -97,7 +97,7 @@ def matched(scan: Scan, volumes: np.ndarray, given: Responses) -> tuple[Scan, Re
     strays = volumes & ~table.is_b0 & (rare & ~matching.covers(wm, table.shells))[table.shell_of]
     if strays.any():
         log.warning(
-            "%s: volumes %s (counted from 0; b = %s) lie outside every shell of %s and are left out.",
+            "%s: volumes %s (counted from 0; b = %s) are in no shell of %s and are left out.",
             scan.name,
             ", ".join(map(str, np.flatnonzero(strays))),
             matching.listing(table.b_values[strays]),

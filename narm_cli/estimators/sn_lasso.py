@@ -16,21 +16,22 @@ _ROUGH = Effort(tolerance=1e-2, most_iterations=40)
 class SnLasso:
     """The SN-lasso on a task's signals, or on any pooling of them.
 
-    A signal is isotropic when pure noise could have given its λ_max.
+    A signal is isotropic when pure noise could have given its λ_max. Rough fits have the data's
+    own degree unless `rough_lmax` is given.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, rough_lmax: int | None = None) -> None:
         self._task = task
         self._scores = NeedletScores(task.design)
         self._sharp = task.problem(task.fod_lmax)
-        self._rough = task.problem(min(task.design.lmax, task.fod_lmax))
+        self._rough = task.problem(rough_lmax or task.design.lmax)
         self.data, self._outside = task.observations(task.scales)
 
     def is_isotropic(self, pooled: Pooled) -> np.ndarray:
         return self._scores.are_noise(pooled.signals, np.sqrt(pooled.variances))
 
     def rough(self, pooled: Pooled, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Quick FODs at the data's own degree, on the calling thread, and which are isotropic."""
+        """Quick FODs, on the calling thread, and which are isotropic."""
         signals, isotropic = self._fitted_part(pooled.signals), self.is_isotropic(pooled)
         fods = _flat(self._rough, signals)
         fods[~isotropic] = self._rough.solve(

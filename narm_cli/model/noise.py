@@ -3,11 +3,15 @@
 It needs neither repeated b=0 volumes nor a background, and assumes no model of the signal.
 """
 
+import logging
+
 import numpy as np
 
 from narm_cli.model import blocks, rician
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.parallel import for_chunks
+
+log = logging.getLogger("narm")
 
 _BLOCK_VOXELS = 125
 # Interpolation makes neighbours' noise alike, which spreads its eigenvalues. With many more voxels
@@ -18,6 +22,12 @@ _FEWEST_VOXELS = 8
 _LEAST_NOISE = 1e-4
 # Magnitudes are never negative, but interpolation makes a few so.
 _MOST_NEGATIVE_SHARE = 0.02
+# Denoising by PCA empties the noise's plateau, and leaves a steep tail at 4 to 20% of σ, while the
+# components that it kept still carry all of their noise. No scanner gives such a tail at such an
+# SNR. The factor brings the estimate to between a quarter of the original σ and all of it.
+_DENOISED_SNR = 100
+_DENOISED_STEEPNESS = 1.3
+_DENOISED_FACTOR = 6.0
 
 
 def estimate_noise(scan: Scan) -> np.ndarray:
@@ -54,7 +64,8 @@ def is_magnitude(scan: Scan) -> bool:
 def _noise_map(scan: Scan) -> np.ndarray:
     from scipy import ndimage
 
-    least = _LEAST_NOISE * float(np.median(scan.b0()))
+    b0 = float(np.median(scan.b0()))
+    least = _LEAST_NOISE * b0
     places = _block_places(scan.voxels.coordinates, len(scan.gradients))
     cubes = np.rint(places).astype(int)
     shape, members = cubes.max(axis=0) + 1, blocks.members(cubes)
@@ -64,14 +75,18 @@ def _noise_map(scan: Scan) -> np.ndarray:
     if len(full) == 0:
         return np.full(len(places), max(_scattered_noise(scan, magnitude), least), np.float32)
 
-    logs, weights = np.zeros(len(sizes)), np.zeros(len(sizes))
+    logs, weights, steepness = np.zeros((3, len(sizes)))
 
     def work(chunk: slice) -> None:
         for block in full[chunk]:
-            sigma = _block_noise(scan.signal[members[block]], magnitude)
+            sigma, steepness[block] = _block_noise(scan.signal[members[block]], magnitude)
             logs[block], weights[block] = np.log(max(sigma, least)), sizes[block]
 
     for_chunks(len(full), 16, work, "estimating the noise")
+    apparent_snr = b0 / np.exp(np.median(logs[full]))
+    if apparent_snr > _DENOISED_SNR and np.median(steepness[full]) > _DENOISED_STEEPNESS:
+        log.info("%s looks denoised. The noise map from before that, as --sigma, is better.", scan.name)
+        logs += np.log(_DENOISED_FACTOR)
     total, weight = (
         ndimage.gaussian_filter(values.reshape(shape), 0.7, mode="constant")
         for values in (logs * weights, weights)
@@ -89,8 +104,12 @@ def _block_places(coordinates: np.ndarray, volumes: int) -> np.ndarray:
     return (coordinates - coordinates.min(axis=0) + 0.5) * counts / extent - 0.5
 
 
-def _block_noise(signal: np.ndarray, magnitude: bool) -> float:
-    """σ from the eigenvalues that are no more spread out than those of pure noise would be."""
+def _block_noise(signal: np.ndarray, magnitude: bool) -> tuple[float, float]:
+    """σ from the eigenvalues that are no more spread out than those of pure noise would be.
+
+    Also the steepness of the spectrum: the spread of its lower three quarters, over the whole
+    spread of pure noise. It is under one for white noise.
+    """
     matrix = (signal if len(signal) <= signal.shape[1] else signal.T).astype(np.float64)
     short, long = matrix.shape
     values, vectors = np.linalg.eigh(matrix @ matrix.T)
@@ -100,21 +119,24 @@ def _block_noise(signal: np.ndarray, magnitude: bool) -> float:
     from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room))
     last = max(np.flatnonzero(from_spread <= from_mean).max(initial=0), short // 4)
     observed = float(np.sqrt(from_mean[last]))
+    aspect = np.sqrt(short / long)
+    spread = np.sqrt(max(values[3 * short // 4], 0) / max(values[short // 10], 1e-12 * values[-1]))
+    steepness = float(spread * (1 - aspect) / (1 + aspect))
     if not magnitude or observed == 0:
-        return observed
+        return observed, steepness
     # Near the floor, magnitudes vary less than the complex signal does.
     components = vectors[:, min(last + 1, short - 1) :]
     means = np.sort(components @ (components.T @ matrix), axis=None)[:: max(matrix.size // 500, 1)]
     sigma = observed
     for _ in range(5):
         sigma = observed / np.sqrt(rician.variance_at(means / sigma).mean())
-    return sigma
+    return sigma, steepness
 
 
 def _scattered_noise(scan: Scan, magnitude: bool) -> float:
     """One σ for a mask too sparse for blocks: from all voxels together, or from a smooth fit."""
     if len(scan.signal) >= _FEWEST_VOXELS:
-        return _block_noise(scan.signal[:: len(scan.signal) // 500 + 1], magnitude)
+        return _block_noise(scan.signal[:: len(scan.signal) // 500 + 1], magnitude)[0]
     from narm_cli.sphere import harmonics
 
     table = scan.gradients

@@ -22,6 +22,9 @@ _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 # Lets LLVM fuse a multiplication with the following addition.
 _FUSE = ("contract",)
 
+# Untyped, since a kernel calls these without their first parameter, which numba fills in.
+_instruction: Any = intrinsic
+
 
 class _LanesType(types.Type):
     def __init__(self) -> None:
@@ -51,7 +54,7 @@ def _repeat(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
-@intrinsic
+@_instruction
 def load(_: Any, array: Any, group: Any) -> Any:
     """The `group`-th run of `WIDTH` numbers in `array`."""
 
@@ -61,7 +64,7 @@ def load(_: Any, array: Any, group: Any) -> Any:
     return (_LANES(array, types.intp), generate) if _is_table(array) else None
 
 
-@intrinsic
+@_instruction
 def store(_: Any, array: Any, group: Any, value: Any) -> Any:
     """Overwrite the `group`-th run of `WIDTH` numbers in `array`."""
 
@@ -72,7 +75,7 @@ def store(_: Any, array: Any, group: Any, value: Any) -> Any:
     return (types.void(array, types.intp, _LANES), generate) if _is_table(array) else None
 
 
-@intrinsic
+@_instruction
 def broadcast(_: Any, array: Any, index: Any) -> Any:
     """`array.flat[index]` in every lane."""
 
@@ -83,13 +86,13 @@ def broadcast(_: Any, array: Any, index: Any) -> Any:
     return (_LANES(array, types.intp), generate) if _is_table(array) else None
 
 
-@intrinsic
+@_instruction
 def filled(_: Any, number: Any) -> Any:
     """`number` in every lane."""
     return _LANES(types.float32), lambda context, builder, _, args: _repeat(builder, args[0])
 
 
-@intrinsic
+@_instruction
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
@@ -102,7 +105,7 @@ def total(_: Any, value: Any) -> Any:
     return types.float32(_LANES), generate
 
 
-@intrinsic
+@_instruction
 def root(_: Any, value: Any) -> Any:
     """The square root of each lane."""
     return _LANES(_LANES), lambda context, builder, _, args: _call(builder, "sqrt", args[0])

@@ -62,8 +62,9 @@ def solve_where_rss_levels_off(
 ) -> tuple[Solution, np.ndarray]:
     """Lower each voxel's λ, with warm starts, until |Δlog RSS / Δlog λ| is under 0.001.
 
-    `largest` is λ_max, `noise` σ, and `unexplained` the part of the RSS that lies outside the coordinates
-    of `signals`. Returns the solution at the chosen λ, polished with `effort`, and that λ.
+    `largest` is λ_max, `noise` is σ, and `unexplained` is the part of the RSS that lies outside
+    the coordinates of `signals`. Returns the solution at the chosen λ, polished with `effort`,
+    and that λ.
     """
     penalties = np.maximum(largest * _PATH_START, _LEAST_PENALTY)
     states = problem.cold_states(len(signals))

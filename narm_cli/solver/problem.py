@@ -14,7 +14,7 @@ from narm_cli.sphere import grids, harmonics, mirrors, needlets
 # FOD below zero. The two keep a fixed ratio, so that all voxels can share their matrices.
 _RHO_PER_PENALTY = 20.0
 _RHO_PER_NOISE = 0.15
-_RHO_PER_CURVATURE = 1e-2
+_RHO_PER_CURVATURE = 3e-3
 _GRID_WEIGHT = 40.0
 
 
@@ -66,9 +66,9 @@ class Problem:
         to_data = left[:, kept].T @ design @ to_sh
 
         self._unit_signal = np.linalg.norm(design[:, 0]) / np.sqrt(4 * np.pi)
-        curvature = np.sum(design[:, : len(classes) - tissues] ** 2, axis=0)
-        self._rho_per_noise = _RHO_PER_NOISE * np.sqrt(curvature[1:6].sum() / 5)
-        self._least_rho = _RHO_PER_CURVATURE * curvature[6:15].sum() / 9  # That of degree 4.
+        curvature = np.sum(design[:, : len(classes) - tissues][:, 1:6] ** 2) / 5  # Of degree 2.
+        self._rho_per_noise = _RHO_PER_NOISE * np.sqrt(curvature)
+        self._least_rho = _RHO_PER_CURVATURE * curvature
         self._to_sh = _single(to_sh.T)
         self._project = _single(left[:, kept])
         self._ops = admm.Operators(
@@ -103,7 +103,7 @@ class Problem:
         projected = _single(signals) @ self._project
         size = np.maximum(np.linalg.norm(projected, axis=1) / self._unit_signal, 1e-6)
         duals = np.maximum(_RHO_PER_PENALTY * penalties, self._rho_per_noise * noise)
-        rhos = duals / size + self._least_rho
+        rhos = np.maximum(duals / size, self._least_rho)
         solutions, iterations = admm.run(
             self._ops,
             (projected, _single(penalties / rhos), _single(rhos)),

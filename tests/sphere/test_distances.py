@@ -8,7 +8,7 @@ from tests.fibres import random_axes
 
 
 def pairs(count, seed=0):
-    """Crossing FODs, each with a neighbour whose fibres are turned by up to some tens of degrees."""
+    """Crossing FODs, each with a neighbour whose fibres are turned by up to about 20°."""
     rng = np.random.default_rng(seed)
     axes = random_axes(rng, count, 2)
     turned = axes + rng.uniform(0.03, 0.4, (count, 1, 1)) * random_axes(rng, count, 2)
