@@ -7,11 +7,13 @@ import numpy as np
 from narm_cli.estimators.task import Task
 from narm_cli.model import rician
 from narm_cli.solver.penalty import NeedletScores
-from narm_cli.solver.problem import Problem
+from narm_cli.solver.problem import Effort, Problem
 from narm_cli.sphere import harmonics
 from narm_cli.sphere.peaks import peaks_of_block
 
 _BROAD_DEGREE = 8
+# Enough of the sharp fit to tell whether the rest of it will be needed.
+_GLIMPSE = Effort(tolerance=1e-2, most_iterations=20)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +32,8 @@ class Deconvolution:
         faint: The pooled contrast under which a single sharp lobe is kept without that test.
     """
 
-    penalty: float = 0.008
-    mass_weight: float = 800.0
+    penalty: float = 0.004
+    mass_weight: float = 1600.0
     floor_rounds: int = 3
     b0_weight: float = 0.05
     evidence: float = 18.0
@@ -89,7 +91,7 @@ class Deconvolver:
     def _fit_flat(
         self, signals: np.ndarray, penalties: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        solution = self._flat.solve(signals, penalties, noise, self._task.effort)
+        solution = self._flat.solve(signals, penalties, self._task.effort)
         return self._widened(np.maximum(solution.coefficients, 0)), solution.converged
 
     def _fit_fibres(
@@ -101,19 +103,32 @@ class Deconvolver:
         low one, narrow crossings merge. Only real sharpness lowers the RSS by much.
         """
         effort = self._task.effort
-        sharp = self._sharp.solve(signals, penalties, noise, effort)
-        fods, converged = sharp.coefficients, sharp.converged
         if self._broad is None:
-            return fods, converged
-        rows = np.flatnonzero(~self._is_faint_fibre(signals, noise, fods))
-        signals, noise = signals[rows], noise[rows]
-        broad = self._broad.solve(signals, penalties[rows], noise, effort)
-        sharp_rss = self._sharp.rss(signals, fods[rows])
-        variance = np.maximum(sharp_rss / signals.shape[1], noise**2 / 2)
-        statistic = (self._broad.rss(signals, broad.coefficients) - sharp_rss) / variance
-        share = np.clip(statistic / self._settings.evidence - 0.5, 0, 1)[:, None]
-        fods[rows] = share * fods[rows] + (1 - share) * self._widened(broad.coefficients)
-        converged[rows] &= broad.converged
+            sharp = self._sharp.solve(signals, penalties, effort)
+            return sharp.coefficients, sharp.converged
+        states = self._broad.cold_states(len(signals))
+        broad = self._broad.solve(signals, penalties, effort, states)
+        broad_rss = self._broad.rss(signals, broad.coefficients)
+
+        def sharp_share(rows: np.ndarray | slice, sharp: np.ndarray) -> np.ndarray:
+            rss = self._sharp.rss(signals[rows], sharp)
+            variance = np.maximum(rss / signals.shape[1], noise[rows] ** 2 / 2)
+            share = np.clip(
+                (broad_rss[rows] - rss) / variance / self._settings.evidence - 0.5, 0, 1
+            )
+            return np.maximum(share, self._is_faint_fibre(signals[rows], noise[rows], sharp))
+
+        # Both degrees have the same needlets and grid, so the broad fit is a warm start.
+        glimpse = self._sharp.solve(signals, penalties, _GLIMPSE, states).coefficients
+        rows = np.flatnonzero(sharp_share(slice(None), glimpse) > 0)
+        # A narrow crossing is slow to part from the one lobe that it starts as.
+        patient = Effort(effort.tolerance / 2, effort.most_iterations)
+        sharp = self._sharp.solve(signals[rows], penalties[rows], patient, states[rows])
+        fods, converged = self._widened(broad.coefficients), broad.converged
+        fods[rows] += sharp_share(rows, sharp.coefficients)[:, None] * (
+            sharp.coefficients - fods[rows]
+        )
+        converged[rows] &= sharp.converged
         return fods, converged
 
     def _is_faint_fibre(

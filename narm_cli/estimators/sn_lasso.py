@@ -37,7 +37,6 @@ class SnLasso:
         fods[~isotropic] = self._rough.solve(
             signals[~isotropic],
             penalties[~isotropic],
-            np.sqrt(pooled.variances[~isotropic]),
             _ROUGH,
         ).coefficients
         return fods, isotropic
@@ -51,13 +50,12 @@ class SnLasso:
 
         def work(rows: np.ndarray) -> None:
             signals = self._fitted_part(pooled.signals[rows])
-            noise = np.sqrt(pooled.variances[rows])
             if task.options.penalty:
-                solution = problem.solve(signals, penalties[rows], noise, task.effort)
+                solution = problem.solve(signals, penalties[rows], task.effort)
             else:
                 outside = self._outside[rows] / pooled.neighbours[rows]
                 solution, penalties[rows] = solve_where_rss_levels_off(
-                    problem, signals, self._scores.largest(signals), noise, outside, task.effort
+                    problem, signals, self._scores.largest(signals), outside, task.effort
                 )
             fods[rows], converged[rows] = solution.coefficients, solution.converged
 

@@ -85,7 +85,9 @@ def _noise_map(scan: Scan) -> np.ndarray:
     for_chunks(len(full), 16, work, "estimating the noise")
     apparent_snr = b0 / np.exp(np.median(logs[full]))
     if apparent_snr > _DENOISED_SNR and np.median(steepness[full]) > _DENOISED_STEEPNESS:
-        log.info("%s looks denoised. The noise map from before that, as --sigma, is better.", scan.name)
+        log.info(
+            "%s looks denoised. The noise map from before that, as --sigma, is better.", scan.name
+        )
         logs += np.log(_DENOISED_FACTOR)
     total, weight = (
         ndimage.gaussian_filter(values.reshape(shape), 0.7, mode="constant")

@@ -18,6 +18,15 @@ from narm_cli.solver.tiles import Tiles, columns, multiply
 
 ITERATIONS_PER_CHECK = 10
 _RELAXATION = 1.7
+# ρ changes only how fast ADMM converges. It is fixed after a while, so that it surely does.
+_ADAPTIVE_ITERATIONS = 60
+_RHO_PER_GRADIENT = 0.8
+_RHO_PER_PENALTY = 150.0
+# A voxel equal to the response has a squared norm of about 100. This lets an empty one converge.
+_LEAST_SIZE = 1e-3
+
+_LANE_ROWS = 5
+_CHANGE, _THRESHOLD, _OLD_THRESHOLD, _NEEDLET_GROWTH, _GRID_GROWTH = range(_LANE_ROWS)
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -39,9 +48,12 @@ class Operators(NamedTuple):
     curvature: np.ndarray
     """The diagonal of `to_data @ from_data`, which has nothing else."""
 
+    least_rho: float
+
     @property
     def state_size(self) -> int:
-        return 4 * (len(self.penalty_weights) + self.grid_orbits)
+        """The rows of both splits, followed by the λ/ρ and the ρ that they are scaled for."""
+        return 4 * (len(self.penalty_weights) + self.grid_orbits) + 2
 
 
 class _Scratch(NamedTuple):
@@ -56,8 +68,8 @@ class _Scratch(NamedTuple):
     signal: np.ndarray
     gain: np.ndarray
     misfit: np.ndarray
-    threshold: np.ndarray
-    change: np.ndarray
+    lane: np.ndarray
+    """Single numbers: see `_CHANGE` and the rows after it."""
 
 
 def run(
@@ -66,7 +78,7 @@ def run(
     limits: tuple[float, int],
     states: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve each row of `voxels` = (projected signals, thresholds λ/ρ, ρ), all float32.
+    """Solve each row of `voxels` = (projected signals, λ, first ρ), all float32.
 
     `limits` is (relative tolerance, most iterations). `states` holds the start and receives the
     end, unless it has no rows. Returns the solutions and the iterations that each took, negated
@@ -74,7 +86,7 @@ def run(
     """
     size, rank, count = len(ops.damping), len(ops.curvature), len(voxels[0])
     splits = (ops.state_size, 4 * len(ops.penalty_weights), 4 * ops.grid_orbits)
-    scratch = _Scratch(*map(columns, (*splits, size, size, size, rank, rank, rank, 1, 1)))
+    scratch = _Scratch(*map(columns, (*splits, size, size, size, rank, rank, rank, _LANE_ROWS)))
     solutions, iterations = np.empty((count, size), np.float32), np.zeros(count, np.int32)
     _run(ops, scratch, voxels, limits, (states, solutions, iterations, np.full(WIDTH, -1)))
     return solutions, iterations
@@ -88,28 +100,21 @@ def _run(
     limits: tuple[float, int],
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    signals, thresholds, rhos = voxels
+    signals, penalties, first_rhos = voxels
     tolerance, most_iterations = limits
     states, solutions, iterations, occupants = outputs
-    state, x = scratch.state, scratch.x
+    state, last = scratch.state, states.shape[1] - 1
     waiting, busy = 0, 0
     while busy > 0 or waiting < len(signals):
         for lane in range(WIDTH):
             if occupants[lane] < 0 and waiting < len(signals):
-                occupants[lane], scratch.threshold[0, lane] = waiting, thresholds[waiting]
-                for k in range(signals.shape[1]):
-                    scratch.signal[k, lane] = signals[waiting, k]
-                    scratch.gain[k, lane] = 1 / (ops.curvature[k] + rhos[waiting])
-                for k in range(states.shape[1]):
-                    state[k, lane] = states[waiting, k] if len(states) else 0
-                # The last occupant may have left NaN, which a step of zero would not remove.
-                for k in range(len(scratch.needlet_sums)):
-                    scratch.needlet_sums[k, lane] = 0
-                for k in range(len(scratch.grid_sums)):
-                    scratch.grid_sums[k, lane] = 0
-                waiting, busy = waiting + 1, busy + 1
+                _admit(scratch, lane, signals[waiting], states, waiting)
+                rho = state[last, lane] if state[last, lane] > 0 else first_rhos[waiting]
+                _set_rho(ops, scratch, lane, last, penalties[waiting], float(rho))
+                occupants[lane], waiting, busy = waiting, waiting + 1, busy + 1
 
-        _update_splits(ops, scratch, 0.0)  # A step of zero starts the new lanes off.
+        _rescale_duals(ops, scratch)
+        _update_splits(ops, scratch, 0.0)  # A step of zero only renews the targets.
         for _ in range(ITERATIONS_PER_CHECK):
             _fit_data(ops, scratch)
             _update_splits(ops, scratch, _RELAXATION)
@@ -119,17 +124,78 @@ def _run(
             if voxel < 0:
                 continue
             iterations[voxel] += ITERATIONS_PER_CHECK
-            norm = 0.0
+            size, gradient = _LEAST_SIZE, 0.0
             for k in range(solutions.shape[1]):
-                solutions[voxel, k] = x[k, lane]
-                norm += x[k, lane] * x[k, lane] / ops.damping[k]
-            if scratch.change[0, lane] > tolerance * tolerance * norm:
+                solutions[voxel, k] = scratch.x[k, lane]
+                size += scratch.x[k, lane] ** 2 / ops.damping[k]
+                gradient += (scratch.correction[k, lane] / ops.damping[k]) ** 2
+            if scratch.lane[_CHANGE, lane] > tolerance * tolerance * size:
                 if iterations[voxel] < most_iterations:
+                    if iterations[voxel] <= _ADAPTIVE_ITERATIONS:
+                        rho = _better_rho(state[last, lane], penalties[voxel], gradient, size)
+                        _set_rho(ops, scratch, lane, last, penalties[voxel], rho)
                     continue
                 iterations[voxel] = -iterations[voxel]
             for k in range(states.shape[1] if len(states) else 0):
                 states[voxel, k] = state[k, lane]
             occupants[lane], busy = -1, busy - 1
+
+
+@kernel
+def _better_rho(rho: float, penalty: float, gradient: float, size: float) -> float:
+    """A step towards the ρ that makes the scaled duals about as large as the solution.
+
+    The duals balance λ and the data term's gradient. `gradient` is the squared norm of that
+    over ρ, and `size` the solution's squared norm.
+    """
+    dual = max(_RHO_PER_GRADIENT * rho * np.sqrt(gradient), _RHO_PER_PENALTY * penalty)
+    return min(max(dual / np.sqrt(size), rho / 4), rho * 4)
+
+
+@kernel
+def _admit(
+    scratch: _Scratch, lane: int, signal: np.ndarray, states: np.ndarray, voxel: int
+) -> None:
+    for k in range(len(signal)):
+        scratch.signal[k, lane] = signal[k]
+    for k in range(states.shape[1]):
+        scratch.state[k, lane] = states[voxel, k] if len(states) else 0
+    # The last occupant may have left NaN, which a step of zero would not remove.
+    for k in range(len(scratch.needlet_sums)):
+        scratch.needlet_sums[k, lane] = 0
+    for k in range(len(scratch.grid_sums)):
+        scratch.grid_sums[k, lane] = 0
+
+
+@kernel
+def _set_rho(
+    ops: Operators, scratch: _Scratch, lane: int, last: int, penalty: float, rho: float
+) -> None:
+    """Give a lane a new λ and ρ, and note how `_rescale_duals` must change its state to match."""
+    old_threshold, old_rho = scratch.state[last - 1, lane], scratch.state[last, lane]
+    rho = max(rho, ops.least_rho)
+    threshold = penalty / rho
+    scratch.state[last - 1, lane], scratch.state[last, lane] = threshold, rho
+    scratch.lane[_THRESHOLD, lane], scratch.lane[_OLD_THRESHOLD, lane] = threshold, old_threshold
+    scratch.lane[_NEEDLET_GROWTH, lane] = threshold / old_threshold - 1 if old_threshold > 0 else 0
+    scratch.lane[_GRID_GROWTH, lane] = old_rho / rho - 1
+    for k in range(len(ops.curvature)):
+        scratch.gain[k, lane] = 1 / (ops.curvature[k] + rho)
+
+
+@kernel
+def _rescale_duals(ops: Operators, scratch: _Scratch) -> None:
+    """The dual is the part of a needlet's state within the threshold, and of the grid's below 0."""
+    state, zero, first = scratch.state, filled(0), 4 * len(ops.penalty_weights)
+    for row in range(first):
+        high = broadcast(ops.penalty_weights, row // 4) * load(scratch.lane, _OLD_THRESHOLD)
+        dual = min(max(load(state, row), zero - high), high)
+        store(state, row, load(state, row) + dual * load(scratch.lane, _NEEDLET_GROWTH))
+    for row in range(first, first + 4 * ops.grid_orbits):
+        dual = min(load(state, row), zero)
+        store(state, row, load(state, row) + dual * load(scratch.lane, _GRID_GROWTH))
+    store(scratch.lane, _NEEDLET_GROWTH, zero)
+    store(scratch.lane, _GRID_GROWTH, zero)
 
 
 @kernel
@@ -159,7 +225,7 @@ def _update_splits(ops: Operators, scratch: _Scratch, relaxation: float) -> None
 
     sums, n = scratch.needlet_sums, len(ops.penalty_weights)
     for orbit in range(n):
-        high = broadcast(ops.penalty_weights, orbit) * load(scratch.threshold, 0)
+        high = broadcast(ops.penalty_weights, orbit) * load(scratch.lane, _THRESHOLD)
         low = zero - high
         a, b, c, d = _mix(_load_four(sums, orbit, n))
         p, q, r, s = _load_four(state, 4 * orbit, 1)
@@ -181,7 +247,7 @@ def _update_splits(ops: Operators, scratch: _Scratch, relaxation: float) -> None
         p, q, r, s = p + step * a, q + step * b, r + step * c, s + step * d
         _store_four(state, first + 4 * orbit, 1, (p, q, r, s))
         _store_four(sums, orbit, n, _mix((abs(p), abs(q), abs(r), abs(s))))
-    store(scratch.change, 0, change)
+    store(scratch.lane, _CHANGE, change)
 
 
 @kernel

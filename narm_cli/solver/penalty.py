@@ -56,13 +56,12 @@ def solve_where_rss_levels_off(
     problem: Problem,
     signals: np.ndarray,
     largest: np.ndarray,
-    noise: np.ndarray,
     unexplained: np.ndarray,
     effort: Effort,
 ) -> tuple[Solution, np.ndarray]:
     """Lower each voxel's λ, with warm starts, until |Δlog RSS / Δlog λ| is under 0.001.
 
-    `largest` is λ_max, `noise` is σ, and `unexplained` is the part of the RSS that lies outside
+    `largest` is λ_max, and `unexplained` is the part of the RSS that lies outside
     the coordinates of `signals`. Returns the solution at the chosen λ, polished with `effort`,
     and that λ.
     """
@@ -72,13 +71,11 @@ def solve_where_rss_levels_off(
     live = np.arange(len(signals))
     while len(live):
         own_states = states[live]
-        fitted = problem.solve(
-            signals[live], penalties[live], noise[live], _PATH_EFFORT, own_states
-        )
+        fitted = problem.solve(signals[live], penalties[live], _PATH_EFFORT, own_states)
         states[live] = own_states
         rss = problem.rss(signals[live], fitted.coefficients) + unexplained[live] + 1e-12
         falling = np.log(last_rss[live] / rss) >= _LEVEL_SLOPE * np.log(_PATH_FACTOR)
         last_rss[live] = rss
         live = live[falling & (penalties[live] > _LEAST_PENALTY)]
         penalties[live] = np.maximum(penalties[live] / _PATH_FACTOR, _LEAST_PENALTY)
-    return problem.solve(signals, penalties, noise, effort, states), penalties
+    return problem.solve(signals, penalties, effort, states), penalties

@@ -9,13 +9,11 @@ from narm_cli.solver import admm
 from narm_cli.solver.tiles import Tiles, tile
 from narm_cli.sphere import grids, harmonics, mirrors, needlets
 
-# ADMM's penalties change only how fast it converges. Each should follow the size of its dual
-# variable: λ for the needlets, and for the grid the noise and the model's misfit that push the
-# FOD below zero. The two keep a fixed ratio, so that all voxels can share their matrices.
-_RHO_PER_PENALTY = 20.0
-_RHO_PER_NOISE = 0.15
-_RHO_PER_CURVATURE = 3e-3
-_GRID_WEIGHT = 40.0
+# The grid's ρ is this multiple of the needlets', so that all voxels can share their matrices.
+_GRID_WEIGHT = 30.0
+# ρ starts at, and never falls below, these shares of the design's curvature at degree 2.
+_FIRST_RHO = 2e-3
+_LEAST_RHO = 1e-4
 
 
 @dataclass(frozen=True)
@@ -65,10 +63,9 @@ class Problem:
         kept = singular > 1e-7 * singular[0]
         to_data = left[:, kept].T @ design @ to_sh
 
-        self._unit_signal = np.linalg.norm(design[:, 0]) / np.sqrt(4 * np.pi)
-        curvature = np.sum(design[:, : len(classes) - tissues][:, 1:6] ** 2) / 5  # Of degree 2.
-        self._rho_per_noise = _RHO_PER_NOISE * np.sqrt(curvature)
-        self._least_rho = _RHO_PER_CURVATURE * curvature
+        fibres = design[:, : len(classes) - tissues]
+        curvature = float(np.sum(fibres[:, 1:6] ** 2) / 5 if lmax else np.sum(fibres**2))
+        self._first_rho = _FIRST_RHO * curvature
         self._to_sh = _single(to_sh.T)
         self._project = _single(left[:, kept])
         self._ops = admm.Operators(
@@ -82,6 +79,7 @@ class Problem:
             grid_orbits=len(grid),
             damping=_single(damping),
             curvature=_single(singular[kept] ** 2),
+            least_rho=_LEAST_RHO * curvature,
         )
 
     def cold_states(self, count: int) -> np.ndarray:
@@ -92,21 +90,14 @@ class Problem:
         self,
         signals: np.ndarray,
         penalties: np.ndarray,
-        noise: np.ndarray,
         effort: Effort,
         states: np.ndarray | None = None,
     ) -> Solution:
-        """Solve for each row of `signals` with its own λ, on the calling thread.
-
-        `noise` is roughly each signal's σ; it affects the speed, not the optimum.
-        """
-        projected = _single(signals) @ self._project
-        size = np.maximum(np.linalg.norm(projected, axis=1) / self._unit_signal, 1e-6)
-        duals = np.maximum(_RHO_PER_PENALTY * penalties, self._rho_per_noise * noise)
-        rhos = np.maximum(duals / size, self._least_rho)
+        """Solve for each row of `signals` with its own λ, on the calling thread."""
+        first_rhos = np.full(len(signals), self._first_rho, np.float32)
         solutions, iterations = admm.run(
             self._ops,
-            (projected, _single(penalties / rhos), _single(rhos)),
+            (_single(signals) @ self._project, _single(penalties), first_rhos),
             (float(effort.tolerance), int(effort.most_iterations)),
             self.cold_states(0) if states is None else states,
         )

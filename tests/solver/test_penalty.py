@@ -22,7 +22,7 @@ def test_the_answer_turns_isotropic_at_lambda_max():
     signals, _ = noisy_fibres(4, 0.03)
     largest, problem = NeedletScores(DESIGN).largest(signals), Problem(DESIGN.matrix(8), 8)
     above, below = (
-        np.abs(problem.solve(signals, k * largest, np.zeros(4), TIGHT).coefficients[:, 1:]).max(1)
+        np.abs(problem.solve(signals, k * largest, TIGHT).coefficients[:, 1:]).max(1)
         for k in (1.02, 0.9)
     )
     assert above.max() < 1e-4
@@ -37,14 +37,12 @@ def test_pure_noise_passes_the_limit_once_in_a_thousand():
 
 def test_the_path_stops_where_the_rss_has_levelled_off():
     signals, outside = noisy_fibres(16, 0.05)
-    problem, noise = Problem(DESIGN.matrix(12), 12), np.full(16, 0.05)
+    problem = Problem(DESIGN.matrix(12), 12)
     largest = NeedletScores(DESIGN).largest(signals)
-    _, chosen = solve_where_rss_levels_off(problem, signals, largest, noise, outside, TIGHT)
+    _, chosen = solve_where_rss_levels_off(problem, signals, largest, outside, TIGHT)
 
     def slope(penalties):
-        fits = [
-            problem.solve(signals, p, noise, TIGHT).coefficients for p in (penalties, penalties / 2)
-        ]
+        fits = [problem.solve(signals, p, TIGHT).coefficients for p in (penalties, penalties / 2)]
         high, low = (np.sum((signals - f @ problem.design.T) ** 2, axis=1) + outside for f in fits)
         return np.median(np.log(high / low) / np.log(2))
 

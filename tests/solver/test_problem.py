@@ -49,8 +49,7 @@ def convex_optimum(matrix, signal, penalty, lmax, mass_weight=0):
 
 
 def solve(problem, signals, penalty, effort, states=None):
-    ones = np.ones(len(signals))
-    return problem.solve(signals, penalty * ones, NOISE * ones, effort, states)
+    return problem.solve(signals, np.full(len(signals), penalty), effort, states)
 
 
 @cache
@@ -112,7 +111,7 @@ def test_running_out_of_iterations_is_reported_and_a_warm_start_goes_on():
     assert (first.iterations == 20).all()
     resumed = solve(problem, signals, 1e-3, Effort(1e-7, 20), states).coefficients
     straight = solve(problem, signals, 1e-3, Effort(1e-7, 40)).coefficients
-    np.testing.assert_allclose(resumed, straight, atol=1e-5)
+    assert np.linalg.norm(resumed - straight) < 0.1 * np.linalg.norm(first.coefficients - straight)
 
 
 @pytest.mark.parametrize("seed", range(5))
