@@ -12,6 +12,8 @@ from narm_cli.sphere import harmonics
 from narm_cli.sphere.peaks import peaks_of_block
 
 _BROAD_DEGREE = 8
+# The share of a signal that the solver's tolerance can leave as anisotropy.
+_RIPPLE = 2e-3
 # Enough of the sharp fit to tell whether the rest of it will be needed.
 _GLIMPSE = Effort(tolerance=1e-2, most_iterations=20)
 
@@ -34,7 +36,7 @@ class Deconvolution:
 
     penalty: float = 0.004
     mass_weight: float = 1600.0
-    floor_rounds: int = 3
+    floor_rounds: int = 5
     b0_weight: float = 0.05
     evidence: float = 18.0
     faint: float = 25.0
@@ -76,6 +78,11 @@ class Deconvolver:
         converged = np.empty(len(rows), bool)
         for own, fit in [(isotropic, self._fit_flat), (~isotropic, self._fit_fibres)]:
             full[own], converged[own] = fit(signals[own], penalties[own], noise[own])
+        # Where the penalties left next to nothing, the solver's ripples must not pass for peaks.
+        fibres = self._task.design.fibres[:, 1:].astype(np.float32)
+        explained = np.linalg.norm(full[:, 1 : 1 + fibres.shape[1]] @ fibres.T, axis=1)
+        least = np.maximum(noise / 2, _RIPPLE * np.linalg.norm(signals, axis=1))
+        full[explained < least, 1 : -self._isotropic_count] = 0
         if not self._tissue_count:
             full[:, 0] += full[:, -1]
         return full[:, : self.width], converged

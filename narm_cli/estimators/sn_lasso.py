@@ -16,7 +16,8 @@ _ROUGH = Effort(tolerance=1e-2, most_iterations=40)
 class SnLasso:
     """The SN-lasso on a task's signals, or on any pooling of them.
 
-    A signal is isotropic when pure noise could have given its λ_max. Rough fits have the data's
+    A signal is isotropic when pure noise could have given its λ_max, or a fixed λ exceeds it.
+    Rough fits have the data's
     own degree unless `rough_lmax` is given.
     """
 
@@ -28,7 +29,9 @@ class SnLasso:
         self.data, self._outside = task.observations(task.scales)
 
     def is_isotropic(self, pooled: Pooled) -> np.ndarray:
-        return self._scores.are_noise(pooled.signals, np.sqrt(pooled.variances))
+        limit = self._scores.noise_limit * np.sqrt(pooled.variances)
+        penalty = self._task.options.penalty or 0
+        return self._scores.largest(pooled.signals) <= np.maximum(limit, penalty)
 
     def rough(self, pooled: Pooled, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Quick FODs, on the calling thread, and which are isotropic."""

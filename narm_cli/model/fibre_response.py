@@ -25,6 +25,8 @@ _MOST_CANDIDATES = 3000
 # How many standard errors a coefficient needs to count as more than noise.
 _SIGNIFICANT = 3.0
 _SHARPNESS_MARGIN = 2.0
+# As a multiple of the candidates' lower quartile.
+_MOST_MISFIT = 1.5
 
 
 def tensor_rule_response(scan: Scan, pooled: Tensors) -> Response:
@@ -64,8 +66,9 @@ def fitted_response(scan: Scan, pooled: Tensors, sigma: np.ndarray, floors: np.n
     chosen = np.arange(len(rows))[: _best_count(scan)]
     signal = scan.signal[rows[chosen]].astype(np.float64)
     cosines = _fibre_axes(signal, table, tensors.axes[chosen]) @ table.directions.T
-    sharpest = _sharpest(signal, cosines, table, sigma[rows[chosen]])
-    chosen, signal, cosines = chosen[sharpest], signal[sharpest], cosines[sharpest]
+    for select in (_symmetric, _sharpest):
+        keep = select(signal, cosines, table, sigma[rows[chosen]])
+        chosen, signal, cosines = chosen[keep], signal[keep], cosines[keep]
     _say_if_few_qualify(scan, qualifies, len(chosen))
 
     eigenvalues = _median_eigenvalues(tensors.eigenvalues[chosen])
@@ -132,6 +135,22 @@ def _say_if_few_qualify(scan: Scan, qualifies: np.ndarray, used: int) -> None:
             LEAST_FA,
             used,
         )
+
+
+def _symmetric(
+    signal: np.ndarray, cosines: np.ndarray, table: GradientTable, sigma: np.ndarray
+) -> np.ndarray:
+    """Which voxels have a signal that depends on the angle to their axis alone.
+
+    Pulsation and motion leave voxels, and whole patches, that look sharper than any fibre.
+    """
+    squares = np.zeros(len(signal))
+    for shell in range(1, len(table.shells)):
+        volumes = table.shell_of == shell
+        design, values = harmonics.zonal_basis(cosines[:, volumes], 6), signal[:, volumes, None]
+        squares += np.sum((values - design @ (np.linalg.pinv(design) @ values)) ** 2, axis=(1, 2))
+    misfit = np.sqrt(squares) / sigma
+    return misfit <= _MOST_MISFIT * np.quantile(misfit, 0.25)
 
 
 def _sharpest(

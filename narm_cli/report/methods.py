@@ -28,8 +28,9 @@ _POOLING = {
     "narm-ot-1": _NARM + "regression model, in one stage with the optimal-transport distance.",
     "narm-ot": _NARM + "regression model, in two stages with the optimal-transport distance.",
     "narm-h": _NARM + "regression model, in two stages, the second with the Hellinger distance.",
-    "narm-plus": "Signals were pooled adaptively over alike neighbours, to an extent set by the "
-    "noise level, by an extension of the nearest-neighbour adaptive regression model.",
+    "narm-plus": "Signals were pooled over alike neighbours by a local linear extension of the "
+    "nearest-neighbour adaptive regression model, to an extent set by the noise level, and the "
+    "Rician bias of magnitude data was removed.",
 }
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "dipy", "matplotlib")
 

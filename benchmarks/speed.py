@@ -1,0 +1,121 @@
+"""narm and MRtrix3 side by side on a whole brain, as whole processes on the same threads.
+
+    python -m benchmarks.speed [--threads 2]
+
+Run it on an idle machine. Every time includes reading and writing files, and narm's include the
+estimate of the response. The baseline's response is made beforehand and is not timed, and its
+denoised scan is passed on uncompressed.
+"""
+
+import filecmp
+import shutil
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import click
+
+from benchmarks import processes, tables
+from benchmarks.processes import GIB, Cost, measure
+from benchmarks.workspace import WORK, UnavailableError, mrtrix, real_scan
+
+# Each method's target, as a multiple of the baseline.
+_METHODS = {"narm-plus": 3, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
+
+
+def whole_brain(scan: Path, folder: Path, threads: int) -> str:
+    """The table of every job's time, its ratio to MRtrix3's, and its memory."""
+    dwi, mask = scan / "dwi.nii.gz", ("--mask", scan / "mask.nii.gz")
+    narm = partial(processes.narm, folder=folder, threads=threads)
+    baseline = _baseline(scan, folder, threads)
+    rows = [_row("`dwidenoise` + `dwi2fod csd` (the baseline)", baseline)]
+    fits = {}
+    for method, target in _METHODS.items():
+        fits[method] = narm("fit", dwi, *mask, "--method", method, "-o", f"{method}.nii.gz")
+        rows.append(_row(f"`narm fit --method {method}`", fits[method], baseline, target))
+    report = narm("fit", dwi, *mask, "-o", "reported.nii.gz", "--report", "report.html")
+    rows.append(_row("`narm fit --report`", report, baseline))
+    rows.append(_row("`narm fit` without a mask", narm("fit", dwi, "-o", "all.nii.gz"), baseline))
+    compare = narm("compare", "narm-plus.nii.gz", "narm-ot.nii.gz", *mask)
+    rows.append(_row("`narm compare`", compare, baseline, 1))
+
+    sh2peaks = _mrtrix(
+        threads, folder, "sh2peaks", "narm-plus.nii.gz", "p.nii.gz", "-mask", mask[1]
+    )
+    peaks = narm("peaks", "narm-plus.nii.gz", *mask, "-o", "peaks.nii.gz")
+    rows.append(_row("`sh2peaks` on narm's FOD", sh2peaks))
+    rows.append(_row("`narm peaks`, against `sh2peaks`", peaks, sh2peaks, 0.2))
+
+    alone = narm("fit", dwi, *mask, "-o", "alone.nii.gz", threads=1)
+    same = filecmp.cmp(folder / "alone.nii.gz", folder / "narm-plus.nii.gz", shallow=False)
+    return (
+        tables.markdown(["Job", "Seconds", "Ratio", "Target", "Peak GiB"], rows)
+        + f"\n\nOn one thread `narm fit` takes {alone.seconds:.1f} s, so {threads} threads are "
+        f"{alone.seconds / fits['narm-plus'].seconds:.2f}× faster. The two FOD files "
+        f"{'are byte-identical' if same else '**differ**'}."
+    )
+
+
+def start_up(folder: Path, threads: int) -> str:
+    """The time of `--help`, and what a first run pays for compiling every kernel."""
+    narm = partial(processes.narm, folder=folder, threads=threads)
+    narm("simulate", "-o", "small", "--size", 4)
+    helps = [measure(sys.executable, "-m", "narm_cli", "--help", folder=folder) for _ in range(5)]
+
+    def small_fits(environment: dict[str, str] | None) -> float:
+        fit = ("fit", "small/dwi.nii.gz", "-o", "small.nii", "--method")
+        return sum(narm(*fit, m, environment=environment).seconds for m in ("narm-plus", "narm-h"))
+
+    small_fits(None)  # Fills the usual cache, for the timings that follow.
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (small_fits({"NUMBA_CACHE_DIR": cache}) for _ in range(2))
+    return (
+        f"`narm --help` takes {sorted(cost.seconds for cost in helps)[2]:.2f} s (median of five). "
+        f"Compiling every kernel takes {cold - warm:.0f} s, once per install."
+    )
+
+
+def _baseline(scan: Path, folder: Path, threads: int) -> Cost:
+    dwi, mask = scan / "dwi.nii.gz", ("-mask", scan / "mask.nii.gz")
+    gradients = ("-fslgrad", scan / "dwi.bvec", scan / "dwi.bval")
+    if not (folder / "csd-response.txt").exists():
+        mrtrix("dwi2response", "fa", dwi, "csd-response.txt", *gradients, *mask, folder=folder)
+    run = partial(_mrtrix, threads, folder)
+    denoise = run("dwidenoise", dwi, "denoised.nii", *mask)
+    csd = ("dwi2fod", "csd", "denoised.nii", "csd-response.txt", "csd.nii.gz")
+    return denoise.then(run(*csd, *gradients, *mask))
+
+
+def _mrtrix(threads: int, folder: Path, *command: object) -> Cost:
+    return measure(*command, "-force", "-quiet", "-nthreads", threads, folder=folder)
+
+
+def _row(job: str, cost: Cost, peer: Cost | None = None, target: float | None = None) -> list[str]:
+    ratio = "" if peer is None else f"{cost.seconds / peer.seconds:.2f}×"
+    row = [job, f"{cost.seconds:.1f}", ratio, f"≤ {target:g}×" if target else ""]
+    click.echo(f"{job}: {cost.seconds:.1f} s {ratio}", err=True)
+    return [*row, f"{cost.peak_bytes / GIB:.2f}"]
+
+
+@click.command()
+@click.option("--threads", default=2, show_default=True)
+def main(threads: int) -> None:
+    """Time narm and MRtrix3 on philips-brain32, and write the table of the docs."""
+    folder = WORK / "speed"
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        if shutil.which("dwi2fod") is None:
+            raise UnavailableError("dwi2fod is not on the PATH. Install MRtrix3.")
+        scan = real_scan("philips-brain32").resolve()
+    except UnavailableError as error:
+        raise click.ClickException(str(error)) from error
+    first = start_up(folder, threads)
+    table = whole_brain(scan, folder, threads)
+    text = f"{processes.hardware()}; {threads} threads.\n\n{table} {first}"
+    click.echo(text)
+    tables.publish("speed", text)
+
+
+if __name__ == "__main__":
+    main()

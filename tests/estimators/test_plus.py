@@ -1,0 +1,185 @@
+from dataclasses import replace
+from functools import cache
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from narm_cli.errors import InputError
+from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.options import FitOptions
+from narm_cli.estimators.peaks import find_peaks
+from narm_cli.evaluation.paper_phantom import paper_phantom
+from narm_cli.evaluation.scoring import count_scores, paired_angles
+from narm_cli.io.scans import save_scan
+from narm_cli.model.response import Responses, tensor_response
+from narm_cli.sphere import grids, harmonics
+from tests import fibres
+
+
+def scores(phantom, scan=None, **settings):
+    result = fit(scan or phantom.scan, phantom.responses, FitOptions(**settings))
+    assert not result.status.any()
+    return count_scores(find_peaks(result.fod), phantom.truth)
+
+
+def main_peak_errors(result, axes):
+    return fibres.degrees_between(find_peaks(result.fod).vectors[:, 0], axes.reshape(-1, 3))
+
+
+@cache
+def three_tissues():
+    """Slabs of white matter, grey matter, CSF, and half white matter with half CSF."""
+    gradients = fibres.table((1000, 2500), 30)
+    gm, csf = (
+        tensor_response((d, d), s0, gradients.shells, 0) for d, s0 in [(8e-4, 130), (3e-3, 250)]
+    )
+    amounts = np.repeat([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0.5, 0, 0.5]], 3, axis=0)
+    pure = [
+        fibres.fibre_signal(gradients, np.array([0, 0.6, 0.8])),
+        130 * np.exp(-8e-4 * gradients.b_values),
+        250 * np.exp(-3e-3 * gradients.b_values),
+    ]
+    signal = np.broadcast_to((amounts @ pure)[:, None, None], (12, 6, 6, len(gradients)))
+    responses = Responses(fibres.true_responses(gradients).wm, gm, csf)
+    return fibres.scan_of(signal, gradients, 4), responses, np.repeat(amounts, 36, axis=0)
+
+
+def test_it_beats_the_published_method():
+    phantom = paper_phantom(41, 1000, 20)
+    ours, published = scores(phantom), scores(phantom, method="narm-ot")
+    assert ours.one_fibre_error < 0.8 * published.one_fibre_error
+    assert ours.two_fibre_error < 0.8 * published.two_fibre_error
+    assert ours.confusion[0, 0] > 0.98
+
+
+@pytest.mark.parametrize("snr", [100, np.inf])
+@pytest.mark.parametrize("protocol", [(41, 1000), (81, 3000)])
+def test_a_clean_scan_is_no_worse_than_its_voxelwise_fit(protocol, snr):
+    phantom = paper_phantom(*protocol, snr, size=7)
+    pooled, alone = scores(phantom), scores(phantom, steps=0)
+    assert pooled.one_fibre_error <= alone.one_fibre_error + 0.02
+    assert pooled.two_fibre_error <= alone.two_fibre_error + 0.02
+    assert pooled.misclassified <= alone.misclassified + 0.006
+
+
+def test_default_tolerance_moves_peaks_by_under_half_a_degree():
+    phantom = paper_phantom(41, 1000, 20, size=6)
+    usual, tight = (
+        find_peaks(fit(phantom.scan, phantom.responses, FitOptions(tolerance=tolerance)).fod)
+        for tolerance in (None, 5e-5)
+    )
+    assert 0 < np.nanmedian(paired_angles(usual, tight)) < 0.5
+
+
+def test_faint_white_matter_is_kept_because_isotropy_is_decided_after_pooling():
+    gradients, blunt = fibres.table((1000,), 30), (1.2e-3, 0.8e-3)
+    axes = fibres.bending_axes((8, 8, 8), 2)
+    scan = fibres.scan_of(fibres.fibre_signal(gradients, axes, blunt), gradients, 8)
+    responses = Responses(tensor_response(blunt, fibres.S0, gradients.shells))
+    published = fit(scan, responses, FitOptions(method="sn-lasso"))
+    assert np.mean(find_peaks(published.fod).counts == 0) > 0.5
+    errors = main_peak_errors(fit(scan, responses), axes)
+    assert np.mean(np.isnan(errors)) < 0.02
+    assert np.nanmedian(errors) < 5
+
+
+def test_a_sheet_one_voxel_thick_survives_and_does_not_leak():
+    gradients = fibres.table((2000,), 40)
+    axes = np.broadcast_to([0.0, 1, 0], (9, 7, 7, 3)).copy()
+    axes[4] = [0, 0, 1]
+    scan = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 8)
+    result = fit(scan, fibres.true_responses(gradients))
+    assert (find_peaks(result.fod).counts == 1).all()
+    assert main_peak_errors(result, axes).max() < 6
+
+
+def test_the_rician_floor_inflates_the_fod_far_less():
+    gradients = fibres.table((3000,))
+    scan = fibres.scan_of(
+        fibres.fibre_signal(gradients, fibres.bending_axes((8, 8, 8))), gradients, 10
+    )
+    ours, published = (
+        np.median(
+            fit(scan, fibres.true_responses(gradients), FitOptions(method=m)).fod.coefficients[:, 0]
+        )
+        for m in ("narm-plus", "sn-lasso")
+    )
+    assert published > 1.2 * 0.282
+    assert abs(ours - 0.282) < (published - 0.282) / 2
+
+
+def test_grey_matter_and_csf_make_no_fibres_and_fractions_are_right():
+    scan, responses, amounts = three_tissues()
+    result = fit(scan, responses, FitOptions(normalise="none"))
+    counts = find_peaks(result.fod).counts
+    assert np.mean(counts[amounts[:, 0] == 0] > 0) < 0.02
+    assert (counts[amounts[:, 0] > 0] == 1).all()
+    assert np.abs(result.fractions - amounts).mean() < 0.04
+    values = result.fod.coefficients @ harmonics.basis(grids.fod_grid(), result.fod.lmax).T
+    assert values.min() > -0.01 * values.max()
+
+
+def test_divided_by_b0_the_fractions_are_shares_of_the_b0_signal():
+    scan, responses, amounts = three_tissues()
+    shares = amounts * [100, 130, 250]
+    shares /= shares.sum(axis=1, keepdims=True)
+    assert np.abs(fit(scan, responses).fractions - shares).mean() < 0.04
+
+
+def test_a_scan_of_white_matter_alone_still_fits_three_tissues():
+    gradients, axes = fibres.table((1000, 2500), 30), fibres.bending_axes((8, 8, 4))
+    result = fit(fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 3))
+    assert main_peak_errors(result, axes).max() < 3
+    assert np.median(result.fractions[:, 0]) > 0.85
+
+
+@pytest.mark.parametrize("method", ["narm-plus", "sn-lasso"])
+def test_without_normalising_the_fod_follows_the_signal(method):
+    gradients = fibres.table((2000,), 40)
+    signal = fibres.fibre_signal(gradients, fibres.bending_axes((8, 4, 4)))
+    signal[4:] /= 2
+    scan = fibres.scan_of(signal, gradients, 1)
+    for normalise, ratio in [("none", 0.5), ("b0", 1)]:
+        options = FitOptions(method=method, normalise=normalise)
+        result = fit(scan, fibres.true_responses(gradients), options)
+        bright, dim = np.median(result.fod.coefficients[:, 0].reshape(2, -1), axis=1)
+        assert (bright, dim / bright) == pytest.approx((0.282, ratio), rel=0.08)
+        assert not result.status.any()
+
+
+def test_a_denoised_scan_grows_few_false_fibres(mrtrix, here):
+    phantom = paper_phantom(81, 3000, 10)
+    save_scan(here / "dwi.nii", phantom.scan)
+    mrtrix("dwidenoise", "dwi.nii", "denoised.nii")
+    signal = phantom.scan.voxels.take(nib.load("denoised.nii").get_fdata(dtype=np.float32))
+    denoised = scores(phantom, replace(phantom.scan, signal=signal))
+    assert denoised.confusion[0, 0] > 0.8
+    assert denoised.two_fibre_error < 1.2 * scores(phantom).two_fibre_error
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "csd"}, "--method"),
+        ({"lmax": 7}, "--lmax"),
+        ({"lmax": 8, "fod_lmax": 6}, "--fod-lmax"),
+        ({"sigma": 0.0}, "--sigma"),
+        ({"sigma": np.ones(3)}, "shape"),
+        ({"penalty": float("nan")}, "--lambda"),
+        ({"steps": 50}, "--steps"),
+    ],
+)
+def test_bad_settings_are_refused_by_name(settings, message):
+    phantom = paper_phantom(size=3)
+    with pytest.raises(InputError, match=message):
+        fit(phantom.scan, phantom.responses, FitOptions(**settings))
+
+
+@pytest.mark.parametrize("method", ["narm-plus", "narm-h"])
+@pytest.mark.parametrize(("lmax", "fod_lmax"), [(2, None), (4, 4), (None, 8), (10, None), (12, 14)])
+def test_every_degree_finds_the_fibre(method, lmax, fod_lmax):
+    gradients, axes = fibres.table((2000,)), fibres.bending_axes((4, 3, 3))
+    scan = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 2)
+    options = FitOptions(method=method, lmax=lmax, fod_lmax=fod_lmax)
+    assert main_peak_errors(fit(scan, fibres.true_responses(gradients), options), axes).max() < 5

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from narm_cli.smoothing.pilot import low_rank
+from narm_cli.smoothing.pooling import Neighbours, plane_weights
+
+
+@pytest.mark.parametrize("ridge", [1e-4, 0.3, 1e6])
+def test_plane_weights_give_the_intercept_of_a_ridge_regression(ridge):
+    rng = np.random.default_rng(0)
+    x, values = rng.normal(1, 1, (20, 3)), rng.normal(size=20)
+    weights = rng.dirichlet(np.ones(20), 4).astype(np.float32)
+    found = plane_weights(Neighbours(None, weights, x), np.full(4, ridge, np.float32)) @ values
+    design = np.column_stack([np.ones(20), x])
+    for own, intercept in zip(weights, found, strict=True):
+        normal = design.T * own @ design + ridge * np.diag([0, 1, 1, 1])
+        assert intercept == pytest.approx(
+            np.linalg.solve(normal, design.T * own @ values)[0], abs=1e-4
+        )
+
+
+@pytest.mark.parametrize("shape", [(12, 12, 12), (30, 30, 1)])
+def test_the_pilot_removes_most_noise_and_keeps_a_low_rank_signal(shape):
+    rng = np.random.default_rng(1)
+    coordinates = np.argwhere(np.ones(shape, bool))
+    clean = 5 * rng.normal(size=(len(coordinates), 3)) @ rng.normal(size=(3, 40))
+    sigma = np.linspace(1, 1.1, len(clean))
+    noisy = clean + sigma[:, None] * rng.normal(size=clean.shape)
+    assert np.mean((low_rank(noisy, sigma, coordinates) - clean) ** 2) < 0.2
+
+
+def test_the_pilot_leaves_a_lone_voxel_as_it_is():
+    signal = np.arange(20.0)[None]
+    np.testing.assert_allclose(low_rank(signal, np.ones(1), np.zeros((1, 3), int)), signal)
