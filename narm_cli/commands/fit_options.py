@@ -45,7 +45,7 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting(
             "--fod-lmax",
             int,
-            "The even degree, up to 14, of the FOD.  [default: --lmax + 4, at most 12]",
+            "The even degree, up to 14, of the FOD.  [default: --lmax + 6 for narm-plus, else + 4]",
         ),
         _setting(
             "--normalise",
@@ -70,7 +70,11 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting(
             "--alpha", float, "The share of voxels at each end whose gamma is rescaled (NARM)."
         ),
-        _setting("--gamma", float, "A fixed gamma for NARM and PMARM; larger pools less."),
+        _setting(
+            "--gamma",
+            float,
+            "Larger pools less. A fixed gamma, or for narm-plus a factor on its own.",
+        ),
         _setting("--c0", float, "The constant of PMARM's stopping rule."),
         _setting(
             "--ot",

@@ -120,9 +120,8 @@ class Deconvolver:
         def sharp_share(rows: np.ndarray | slice, sharp: np.ndarray) -> np.ndarray:
             rss = self._sharp.rss(signals[rows], sharp)
             variance = np.maximum(rss / signals.shape[1], noise[rows] ** 2 / 2)
-            share = np.clip(
-                (broad_rss[rows] - rss) / variance / self._settings.evidence - 0.5, 0, 1
-            )
+            statistic = (broad_rss[rows] - rss) / variance
+            share = np.clip(statistic / self._settings.evidence - 0.5, 0, 1)
             return np.maximum(share, self._is_faint_fibre(signals[rows], noise[rows], sharp))
 
         # Both degrees have the same needlets and grid, so the broad fit is a warm start.
@@ -132,9 +131,8 @@ class Deconvolver:
         patient = Effort(effort.tolerance / 2, effort.most_iterations)
         sharp = self._sharp.solve(signals[rows], penalties[rows], patient, states[rows])
         fods, converged = self._widened(broad.coefficients), broad.converged
-        fods[rows] += sharp_share(rows, sharp.coefficients)[:, None] * (
-            sharp.coefficients - fods[rows]
-        )
+        shares = sharp_share(rows, sharp.coefficients)
+        fods[rows] += shares[:, None] * (sharp.coefficients - fods[rows])
         converged[rows] &= sharp.converged
         return fods, converged
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.model.gradients import B0_LIMIT, FEWEST_DIRECTIONS, match_shells
+from narm_cli.model.gradients import B0_LIMIT, FEWEST_DIRECTIONS, GradientTable, match_shells
 from narm_cli.model.matching import listing
 from narm_cli.model.scan import Scan
 
@@ -32,20 +32,25 @@ def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:
     return table.is_b0 | np.isin(table.shell_of, found)
 
 
-def check_protocol(scan: Scan) -> None:
-    """Refuse a scan from whose gradient table no FOD can be had."""
-    table = scan.gradients
+def require_enough(table: GradientTable, name: str) -> None:
+    """Refuse a gradient table from which no FOD can be had."""
     if not table.is_b0.any():
         raise InputError(
-            f"{scan.name} has no b=0 volume (b ≤ {B0_LIMIT:g}). Add one to the scan, or check "
-            "that the b-values are this scan's."
+            f"{name} has no b=0 volume (b of {B0_LIMIT:g} or less) to use. "
+            "Add the scan's b=0 volumes to the image and the gradient table."
         )
     if table.distinct_directions < FEWEST_DIRECTIONS:
         raise InputError(
-            f"{scan.name} has {table.distinct_directions} distinct directions in the shells used, "
-            f"and an FOD needs at least {FEWEST_DIRECTIONS}. Use more shells if there are any, or "
-            "fit a tensor instead."
+            f"{name} has {table.distinct_directions} distinct directions, but an FOD "
+            f"needs at least {FEWEST_DIRECTIONS}. Use more shells, join it with the subject's "
+            "other runs, or fit a tensor instead."
         )
+
+
+def check_protocol(scan: Scan) -> None:
+    """Refuse too few volumes, and warn of b-values that form no shells."""
+    table = scan.gradients
+    require_enough(table, scan.name)
     for shell, mean in enumerate(table.shells[1:], start=1):
         b_values = table.b_values[table.shell_of == shell]
         if np.ptp(b_values) > max(_WIDEST_SHELL * mean, 200):

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from narm_cli.errors import InputError
+from narm_cli.estimators.selection import require_enough
 from narm_cli.io.gradient_files import GradientFiles, find_gradient_files
 from narm_cli.io.gradients import load_gradients, save_gradients
 from narm_cli.io.image_writer import save_image
@@ -14,7 +15,7 @@ from narm_cli.io.images import Image, load_mask, open_image, open_volume
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike, beside
 from narm_cli.io.sidecars import sidecar_of
-from narm_cli.model.gradients import B0_LIMIT, FEWEST_DIRECTIONS, GradientTable
+from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 
@@ -113,7 +114,7 @@ def _open_scan(
         )
     files = find_gradient_files(image.path, bval, bvec, grad)
     gradients, volumes = load_gradients(files, image)
-    _require_enough(gradients, str(image.path))
+    require_enough(gradients, str(image.path))
     return image, gradients, volumes
 
 
@@ -131,7 +132,7 @@ def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
             scan.name,
             ", ".join(map(str, numbers[blank])),
         )
-        _require_enough(scan.gradients.select(~blank), scan.name)
+        require_enough(scan.gradients.select(~blank), scan.name)
     return scan.select_volumes(~blank)
 
 
@@ -146,20 +147,6 @@ def _usable(scan: Scan, mask: PathLike | None) -> np.ndarray:
             + (f" in {mask}. Check that the two belong together." if mask else ". Check the image.")
         )
     return usable
-
-
-def _require_enough(gradients: GradientTable, name: str) -> None:
-    if not gradients.is_b0.any():
-        raise InputError(
-            f"{name} has no b=0 volume (b of {B0_LIMIT:g} or less) to use. "
-            "Add the scan's b=0 volumes to the image and the gradient table."
-        )
-    if gradients.distinct_directions < FEWEST_DIRECTIONS:
-        raise InputError(
-            f"{name} has {gradients.distinct_directions} distinct directions, but an FOD "
-            f"needs at least {FEWEST_DIRECTIONS}. Join it with the subject's other runs, or fit a "
-            "tensor instead."
-        )
 
 
 def _foreground(scan: Scan, usable: np.ndarray) -> Scan:

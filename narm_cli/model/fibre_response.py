@@ -1,32 +1,19 @@
 """Estimating the single-fibre response from a scan."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
-from narm_cli.errors import InputError
-from narm_cli.model import rician
+from narm_cli.model import fibre_voxels, rician
 from narm_cli.model.gradients import FEWEST_DIRECTIONS, GradientTable
 from narm_cli.model.response import RESPONSE_DEGREE, Response, tensor_response, zonal_transform
 from narm_cli.model.scan import Scan
 from narm_cli.model.tensor import Tensors, refit_tensors, tensor_volumes
 from narm_cli.sphere import harmonics
 
-log = logging.getLogger("narm")
-
-LEAST_FA = 0.8
-MOST_MINOR_RATIO = 1.5
-
-_ENOUGH_VOXELS = 20
-_FEWEST_VOXELS = 10
 _MOST_BEST_RANKED = 300
-_MOST_CANDIDATES = 3000
 # How many standard errors a coefficient needs to count as more than noise.
 _SIGNIFICANT = 3.0
-_SHARPNESS_MARGIN = 2.0
-# As a multiple of the candidates' lower quartile.
-_MOST_MISFIT = 1.5
 
 
 def tensor_rule_response(scan: Scan, pooled: Tensors) -> Response:
@@ -34,11 +21,11 @@ def tensor_rule_response(scan: Scan, pooled: Tensors) -> Response:
 
     Tissue does not decay as one tensor, so each shell that can determine its own gets its own.
     """
-    rows, tensors, qualifies = _candidates(scan, pooled)
+    rows, tensors, qualifies = fibre_voxels.candidates(scan, pooled)
     chosen = np.flatnonzero(qualifies)
-    if len(chosen) < _ENOUGH_VOXELS:
-        chosen = np.arange(len(rows))[: min(_best_count(scan), _MOST_BEST_RANKED)]
-    _say_if_few_qualify(scan, qualifies, len(chosen))
+    if len(chosen) < fibre_voxels.ENOUGH_VOXELS:
+        chosen = np.arange(len(rows))[: min(fibre_voxels.best_count(scan), _MOST_BEST_RANKED)]
+    fibre_voxels.say_if_few_qualify(scan, qualifies, len(chosen))
     signal, table = scan.signal[rows[chosen]], scan.gradients
     s0 = float(np.median(signal[:, table.is_b0].mean(axis=1)))
     overall = _median_eigenvalues(tensors.eigenvalues[chosen])
@@ -62,14 +49,14 @@ def fitted_response(scan: Scan, pooled: Tensors, sigma: np.ndarray, floors: np.n
     or zero; the profile is that of the signal without the floor.
     """
     table = scan.gradients
-    rows, tensors, qualifies = _candidates(scan, pooled)
-    chosen = np.arange(len(rows))[: _best_count(scan)]
+    rows, tensors, qualifies = fibre_voxels.candidates(scan, pooled)
+    chosen = np.arange(len(rows))[: fibre_voxels.best_count(scan)]
     signal = scan.signal[rows[chosen]].astype(np.float64)
     cosines = _fibre_axes(signal, table, tensors.axes[chosen]) @ table.directions.T
-    for select in (_symmetric, _sharpest):
+    for select in (fibre_voxels.symmetric, fibre_voxels.sharpest):
         keep = select(signal, cosines, table, sigma[rows[chosen]])
         chosen, signal, cosines = chosen[keep], signal[keep], cosines[keep]
-    _say_if_few_qualify(scan, qualifies, len(chosen))
+    fibre_voxels.say_if_few_qualify(scan, qualifies, len(chosen))
 
     eigenvalues = _median_eigenvalues(tensors.eigenvalues[chosen])
     response = tensor_response(eigenvalues, float(signal[:, table.is_b0].mean()), table.shells)
@@ -88,90 +75,12 @@ def single_fibre_s0(scan: Scan, pooled: Tensors, response: Response) -> float:
     It gives the response the same mean attenuation as the scan's best-ranked voxels, so it also
     suits a response in another scan's units.
     """
-    signal = scan.signal[_ranked(scan, pooled)[: _best_count(scan)]].mean(axis=0, dtype=np.float64)
+    signal = scan.signal[fibre_voxels.ranked(scan, pooled)[: fibre_voxels.best_count(scan)]].mean(
+        axis=0, dtype=np.float64
+    )
     is_b0 = scan.gradients.is_b0
     weighted = response.coefficients[scan.gradients.shell_of[~is_b0], 0] / np.sqrt(4 * np.pi)
     return float(signal[is_b0].mean() * weighted.mean() / signal[~is_b0].mean())
-
-
-def _ranked(scan: Scan, pooled: Tensors) -> np.ndarray:
-    """The rows that plausibly hold tissue, those with the most linear tensor first.
-
-    Noise alone gives dark voxels a high FA, so the rank comes from the `pooled` tensors.
-    """
-    b0, values = scan.b0(), pooled.eigenvalues
-    diffusing = pooled.mean_diffusivity > max(0.25 * np.median(pooled.mean_diffusivity), 0)
-    rows = np.flatnonzero(diffusing & (b0 > 0.25 * np.median(b0)) & (values[:, 2] > 0))
-    if len(rows) == 0:
-        raise InputError(
-            f"{scan.name}: no voxel's signal falls with b as diffusion would make it, so no "
-            "response can be estimated. Check the b-values and the mask, or pass --response."
-        )
-    linearity = 1 - values[rows, 1] / values[rows, 0]
-    return rows[np.argsort(-linearity, kind="stable")]
-
-
-def _candidates(scan: Scan, pooled: Tensors) -> tuple[np.ndarray, Tensors, np.ndarray]:
-    """The first `_ranked` rows, their own tensors, and which of them meet the paper's rule."""
-    rows = _ranked(scan, pooled)[:_MOST_CANDIDATES]
-    volumes = tensor_volumes(scan.gradients)
-    tensors = refit_tensors(scan.signal[rows][:, volumes], scan.gradients.select(volumes))
-    round_profile = tensors.eigenvalues[:, 1] < MOST_MINOR_RATIO * tensors.eigenvalues[:, 2]
-    positive = tensors.eigenvalues[:, 2] > 0.01 * tensors.eigenvalues[:, 0]
-    return rows, tensors, (tensors.fa > LEAST_FA) & round_profile & positive
-
-
-def _best_count(scan: Scan) -> int:
-    return int(np.clip(len(scan.signal) // 20, _FEWEST_VOXELS, _MOST_CANDIDATES))
-
-
-def _say_if_few_qualify(scan: Scan, qualifies: np.ndarray, used: int) -> None:
-    if qualifies.sum() < _ENOUGH_VOXELS:
-        log.warning(
-            "%s: only %d voxels have FA > %g with a round profile, so the response comes from "
-            "the %d best-ranked voxels.",
-            scan.name,
-            qualifies.sum(),
-            LEAST_FA,
-            used,
-        )
-
-
-def _symmetric(
-    signal: np.ndarray, cosines: np.ndarray, table: GradientTable, sigma: np.ndarray
-) -> np.ndarray:
-    """Which voxels have a signal that depends on the angle to their axis alone.
-
-    Pulsation and motion leave voxels, and whole patches, that look sharper than any fibre.
-    """
-    squares = np.zeros(len(signal))
-    for shell in range(1, len(table.shells)):
-        volumes = table.shell_of == shell
-        design, values = harmonics.zonal_basis(cosines[:, volumes], 6), signal[:, volumes, None]
-        squares += np.sum((values - design @ (np.linalg.pinv(design) @ values)) ** 2, axis=(1, 2))
-    misfit = np.sqrt(squares) / sigma
-    return misfit <= _MOST_MISFIT * np.quantile(misfit, 0.25)
-
-
-def _sharpest(
-    signal: np.ndarray, cosines: np.ndarray, table: GradientTable, sigma: np.ndarray
-) -> np.ndarray:
-    """Which voxels are in the sharpest tenth, or too close to it for the noise to tell.
-
-    Without that margin, a noisy scan would pick the voxels that its noise had sharpened.
-    """
-    weighted = ~table.is_b0
-    shell_means = np.eye(len(table.shells))[table.shell_of[weighted], 1:]
-    shell_means /= np.sqrt(shell_means.sum(axis=0))
-    pattern = 1 - cosines[:, weighted] ** 2
-    pattern -= pattern @ shell_means @ shell_means.T
-    scale = np.sum(pattern**2, axis=1) * np.abs(signal[:, weighted]).mean(axis=1)
-    sharpness = np.sum(pattern * signal[:, weighted], axis=1) / scale
-    error = np.median(sigma * np.linalg.norm(pattern, axis=1) / scale)
-    falling = np.sort(sharpness)[::-1]
-    limit = falling[len(falling) // 20] - _SHARPNESS_MARGIN * error
-    fewest = min(max(len(falling) // 10, _FEWEST_VOXELS), len(falling))
-    return sharpness >= min(limit, falling[fewest - 1])
 
 
 def _median_eigenvalues(eigenvalues: np.ndarray) -> tuple[float, float]:

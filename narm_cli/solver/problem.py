@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from narm_cli.solver import admm
+from narm_cli.solver.iteration import Operators
 from narm_cli.solver.tiles import Tiles, tile
 from narm_cli.sphere import grids, harmonics, mirrors, needlets
 
@@ -68,7 +69,7 @@ class Problem:
         self._first_rho = _FIRST_RHO * curvature
         self._to_sh = _single(to_sh.T)
         self._project = _single(left[:, kept])
-        self._ops = admm.Operators(
+        self._ops = Operators(
             to_needlets=tile(*frame_blocks),
             from_needlets=tile(*(block.T for block in frame_blocks)),
             to_grid=tile(*grid_blocks),
@@ -117,7 +118,7 @@ def _folded_needlets(lmax: int, tissues: int) -> tuple[np.ndarray, np.ndarray]:
     """Cᵀ with one row per orbit, and each row's share of λ.
 
     A needlet that stands k times among its mirror images is split into k parts of 1/√k, which
-    leaves the problem as it was. The constant and the tissues are orbits without a penalty.
+    leaves the problem as it was. The constant and the tissues are orbits of their own.
     """
     count = harmonics.coefficient_count(lmax)
     rows, weights = [np.eye(1, count) / 2], [np.zeros(1)]

@@ -1,0 +1,151 @@
+"""One ADMM iteration, on as many voxels as there are SIMD lanes.
+
+It is ADMM in Douglas–Rachford form, so each split needs one number per row: its state is the
+sum of the split variable and its scaled dual. The change of the state holds the primal and the
+dual residual together. Every linear map is a float32 matrix product, with a column per voxel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from narm_cli.runtime.jit import kernel
+from narm_cli.runtime.lanes import Lanes, broadcast, filled, load, store
+from narm_cli.solver.tiles import Tiles, multiply
+
+LANE_ROWS = 5
+CHANGE, THRESHOLD, OLD_THRESHOLD, NEEDLET_GROWTH, GRID_GROWTH = range(LANE_ROWS)
+
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
+
+
+class Operators(NamedTuple):
+    """What all voxels share. The needlet and grid maps are folded: see `sphere.mirrors`."""
+
+    to_needlets: Tiles
+    from_needlets: Tiles
+    to_grid: Tiles
+    from_grid: Tiles
+    to_data: Tiles
+    from_data: Tiles
+    penalty_weights: np.ndarray
+    """The share of λ on each needlet orbit."""
+    grid_orbits: int
+    damping: np.ndarray
+    """The inverse of the two splits' joint metric, which is diagonal."""
+    curvature: np.ndarray
+    """The diagonal of `to_data @ from_data`, which has nothing else."""
+    least_rho: float
+
+    @property
+    def state_size(self) -> int:
+        """The rows of both splits, followed by the λ/ρ and the ρ that they are scaled for."""
+        return 4 * (len(self.penalty_weights) + self.grid_orbits) + 2
+
+
+class Scratch(NamedTuple):
+    """One thread's working arrays, with a column for each lane."""
+
+    state: np.ndarray
+    needlet_sums: np.ndarray
+    grid_sums: np.ndarray
+    x: np.ndarray
+    pull: np.ndarray
+    correction: np.ndarray
+    signal: np.ndarray
+    gain: np.ndarray
+    misfit: np.ndarray
+    lane: np.ndarray
+    """Single numbers: see `CHANGE` and the rows after it."""
+
+
+@kernel
+def rescale_duals(ops: Operators, scratch: Scratch) -> None:
+    """The dual is the part of a needlet's state within the threshold, and of the grid's below 0."""
+    state, zero, first = scratch.state, filled(0), 4 * len(ops.penalty_weights)
+    for row in range(first):
+        high = broadcast(ops.penalty_weights, row // 4) * load(scratch.lane, OLD_THRESHOLD)
+        dual = min(max(load(state, row), zero - high), high)
+        store(state, row, load(state, row) + dual * load(scratch.lane, NEEDLET_GROWTH))
+    for row in range(first, first + 4 * ops.grid_orbits):
+        dual = min(load(state, row), zero)
+        store(state, row, load(state, row) + dual * load(scratch.lane, GRID_GROWTH))
+    store(scratch.lane, NEEDLET_GROWTH, zero)
+    store(scratch.lane, GRID_GROWTH, zero)
+
+
+@kernel
+def fit_data(ops: Operators, scratch: Scratch) -> None:
+    """The least-squares step: the point nearest both splits' targets that explains the signal."""
+    x, pull, misfit, correction = scratch.x, scratch.pull, scratch.misfit, scratch.correction
+    multiply(ops.from_needlets, scratch.needlet_sums, pull)
+    multiply(ops.from_grid, scratch.grid_sums, x)
+    for k in range(len(ops.damping)):
+        store(x, k, broadcast(ops.damping, k) * (load(pull, k) + load(x, k)))
+    multiply(ops.to_data, x, misfit)
+    for k in range(len(ops.curvature)):
+        store(misfit, k, load(scratch.gain, k) * (load(scratch.signal, k) - load(misfit, k)))
+    multiply(ops.from_data, misfit, correction)
+    for k in range(len(ops.damping)):
+        store(x, k, load(x, k) + load(correction, k))
+        store(pull, k, load(x, k) - load(pull, k))
+    multiply(ops.to_needlets, pull, scratch.needlet_sums)
+    multiply(ops.to_grid, x, scratch.grid_sums)
+
+
+@kernel
+def update_splits(ops: Operators, scratch: Scratch, relaxation: float) -> None:
+    """Move both states, and leave their reflections in the sums as the next targets."""
+    state, step, zero = scratch.state, filled(relaxation), filled(0)
+    change = zero
+
+    sums, n = scratch.needlet_sums, len(ops.penalty_weights)
+    for orbit in range(n):
+        high = broadcast(ops.penalty_weights, orbit) * load(scratch.lane, THRESHOLD)
+        low = zero - high
+        a, b, c, d = _mix(_load_four(sums, orbit, n))
+        p, q, r, s = _load_four(state, 4 * orbit, 1)
+        a, b = a - min(max(p, low), high), b - min(max(q, low), high)
+        c, d = c - min(max(r, low), high), d - min(max(s, low), high)
+        change += a * a + b * b + c * c + d * d
+        p, q, r, s = p + step * a, q + step * b, r + step * c, s + step * d
+        _store_four(state, 4 * orbit, 1, (p, q, r, s))
+        a, b = min(max(p, low), high), min(max(q, low), high)
+        c, d = min(max(r, low), high), min(max(s, low), high)
+        _store_four(sums, orbit, n, _mix((p - a - a, q - b - b, r - c - c, s - d - d)))
+
+    sums, first, n = scratch.grid_sums, 4 * n, ops.grid_orbits
+    for orbit in range(n):
+        a, b, c, d = _mix(_load_four(sums, orbit, n))
+        p, q, r, s = _load_four(state, first + 4 * orbit, 1)
+        a, b, c, d = a - max(p, zero), b - max(q, zero), c - max(r, zero), d - max(s, zero)
+        change += a * a + b * b + c * c + d * d
+        p, q, r, s = p + step * a, q + step * b, r + step * c, s + step * d
+        _store_four(state, first + 4 * orbit, 1, (p, q, r, s))
+        _store_four(sums, orbit, n, _mix((abs(p), abs(q), abs(r), abs(s))))
+    store(scratch.lane, CHANGE, change)
+
+
+@kernel
+def _mix(four: Four) -> Four:
+    """Parity classes' partial sums to values at the four mirror images; its own transpose."""
+    a, b, c, d = four
+    return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
+
+
+@kernel
+def _load_four(array: np.ndarray, row: int, stride: int) -> Four:
+    return (
+        load(array, row),
+        load(array, row + stride),
+        load(array, row + 2 * stride),
+        load(array, row + 3 * stride),
+    )
+
+
+@kernel
+def _store_four(array: np.ndarray, row: int, stride: int, four: Four) -> None:
+    store(array, row, four[0])
+    store(array, row + stride, four[1])
+    store(array, row + 2 * stride, four[2])
+    store(array, row + 3 * stride, four[3])
