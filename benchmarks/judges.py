@@ -119,6 +119,9 @@ def split_half(
     The error is the root mean square over the other half's weighted volumes as measured, in per
     cent of the mean b=0 signal: `error` in white matter, `error_top` there on the highest shell
     alone, and `error_mask` in a `sample` of the whole mask. A single-shell fit has only the second.
+
+    Noise alone gives dark voxels a high FA, so `all_angle_bright` leaves out those with under half
+    of the median b=0 signal.
     """
     squares, top = [], []
     for estimate, fitted, other in zip(estimates, halves, halves[::-1], strict=True):
@@ -131,7 +134,9 @@ def split_half(
     def error(parts: list[np.ndarray], rows: np.ndarray) -> float:
         return 100 * np.sqrt(np.hstack(parts)[rows].mean()) / b0[rows].mean()
 
+    bright = white & (b0 > np.median(b0[white]) / 2)
     return _agreement(estimates, white) | {
+        "all_angle_bright": _agreement(estimates, bright)["all_angle"],
         "error": error(squares, white),
         "error_top": error(top, white),
         "error_mask": error(squares, sample),

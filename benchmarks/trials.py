@@ -99,6 +99,7 @@ def halves_trial(name: str) -> Trial:
         [
             Measure("main_angle", "Main peak to nearest (°)", 2, of_best=1),
             Measure("all_angle", "All peaks, there and back (°)", 2, of_best=1),
+            Measure("all_angle_bright", "… without dark voxels (°)", 2),
             Measure("same_count", "Same peak count", higher_is_better=True, of_best=1),
             Measure("correlation", "Angular correlation", higher_is_better=True, of_best=1),
             Measure("error", "Prediction error (% of b=0)", of_best=1),

@@ -35,10 +35,10 @@ class Deconvolution:
     """
 
     penalty: float = 0.004
-    mass_weight: float = 1600.0
+    mass_weight: float = 1900.0
     floor_rounds: int = 5
     b0_weight: float = 0.05
-    evidence: float = 18.0
+    evidence: float = 20.0
     faint: float = 25.0
 
 

@@ -43,7 +43,7 @@ class Pooling:
     least_ridge: float = 0.003
     ridge: float = 2.0
     detail: float = 0.04
-    most_detail: float = 0.55
+    most_detail: float = 0.45
     own_size: bool = True
 
 

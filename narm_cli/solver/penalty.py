@@ -7,11 +7,12 @@ from narm_cli.solver.problem import Effort, Problem, Solution
 from narm_cli.sphere import needlets
 
 # The path starts this far below λ_max, and falls by this factor at each step.
-_PATH_START = 1 / 64
+_PATH_START = 1 / 256
 _PATH_FACTOR = 4.0
 _LEAST_PENALTY = 1e-5
 _LEVEL_SLOPE = 1e-3
-_PATH_EFFORT = Effort(tolerance=5e-3, most_iterations=40)
+# A looser solve stalls, and that passes for a level RSS.
+_PATH_EFFORT = Effort(tolerance=1.5e-3, most_iterations=100)
 
 _NOISE_DRAWS = 20_000
 _NOISE_QUANTILE = 0.999
