@@ -9,7 +9,8 @@ from narm_cli.sphere import needlets
 # The path starts this far below λ_max, and falls by this factor at each step.
 _PATH_START = 1 / 256
 _PATH_FACTOR = 4.0
-_LEAST_PENALTY = 1e-5
+# Below this, the RSS of a real voxel falls only because its FOD fits the noise.
+_LEAST_PENALTY = 1e-4
 _LEVEL_SLOPE = 1e-3
 # A looser solve stalls, and that passes for a level RSS.
 _PATH_EFFORT = Effort(tolerance=1.5e-3, most_iterations=100)

@@ -47,17 +47,26 @@ def sinkhorn(p: np.ndarray, q: np.ndarray, kappa: float, tolerance: float = 1e-3
     live = np.arange(len(p))
     p, q = p + _LEAST_MASS, q + _LEAST_MASS
     v = np.ones_like(q)
+    u = p / (v @ gibbs)
     for _ in range(_SINKHORN_ROUNDS):
-        for _ in range(_SINKHORN_ROUND_LENGTH):
-            u = p / (v @ gibbs)
-            v = q / (u @ gibbs)
+        for _ in range(_SINKHORN_ROUND_LENGTH - 1):
+            u = _overshot(u, p / (v @ gibbs))
+            v = _overshot(v, q / (u @ gibbs))
+        u = p / (v @ gibbs)
+        v = q / (u @ gibbs)
         costs[live] = np.sum((u @ weighted) * v, axis=1)
         going = np.abs(u * (v @ gibbs) - p).sum(axis=1) > tolerance
         if not going.any():
             break
-        live, p, q = live[going], p[going], q[going]
-        v = v[going] / np.exp(np.log(v[going]).mean(axis=1, keepdims=True))
+        # Only the product of the two scalings matters, so they are kept from drifting apart.
+        drift = np.exp(np.log(v[going]).mean(axis=1, keepdims=True))
+        live, p, q, u, v = live[going], p[going], q[going], u[going] * drift, v[going] / drift
     return costs
+
+
+def _overshot(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """A scaling moved half as far again as Sinkhorn's step, which halves the iterations."""
+    return new * np.sqrt(np.clip(new / old, 0.5, 2))
 
 
 def flow_fields(coefficients: np.ndarray) -> np.ndarray:
