@@ -18,6 +18,10 @@ _BLOCK_VOXELS = 125
 # than volumes they stay close together, and misjudging the signal's rank does little harm.
 _VOXELS_PER_VOLUME = 4
 _FEWEST_VOXELS = 8
+_SAMPLED_VOXELS = 23
+# Volumes whose noise variances are within this factor of each other need no scaling.
+_EVEN_NOISE = 1.25
+_MOST_PASSES = 3
 # No scan is taken to be cleaner than this share of its signal, so that σ can divide.
 _LEAST_NOISE = 1e-4
 # Magnitudes are never negative, but interpolation makes a few so.
@@ -107,12 +111,34 @@ def _block_places(coordinates: np.ndarray, volumes: int) -> np.ndarray:
 
 
 def _block_noise(signal: np.ndarray, magnitude: bool) -> tuple[float, float]:
-    """σ from the eigenvalues that are no more spread out than those of pure noise would be.
+    """One block's σ, and the steepness of its spectrum: see `_plateau`.
 
-    Also the steepness of the spectrum: the spread of its lower three quarters, over the whole
-    spread of pure noise. It is under one for white noise.
+    Near the floor, magnitudes vary less than the complex signal does. Along a bundle some volumes
+    are there and others are not, so they are scaled to equal noise before it is measured again.
     """
-    matrix = (signal if len(signal) <= signal.shape[1] else signal.T).astype(np.float64)
+    scales = np.ones(signal.shape[1])
+    for _ in range(_MOST_PASSES):
+        observed, steepness, means = _plateau(signal / scales)
+        if not magnitude or observed == 0:
+            return observed, steepness
+        sigma = observed
+        for _ in range(5):
+            variances = rician.variance_at(means * scales / sigma).mean(axis=0) / scales**2
+            sigma = observed / np.sqrt(variances.mean())
+        if variances.max() < _EVEN_NOISE * variances.min():
+            break
+        scales *= np.sqrt(variances)
+    return sigma, steepness
+
+
+def _plateau(signal: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The level of the eigenvalues that are no more spread out than those of pure noise would be.
+
+    Also the spectrum's steepness: the spread of its lower three quarters over the whole spread
+    of pure noise, which is under one for white noise. And a few voxels' signals without the noise.
+    """
+    wide = len(signal) <= signal.shape[1]
+    matrix = signal if wide else signal.T
     short, long = matrix.shape
     values, vectors = np.linalg.eigh(matrix @ matrix.T)
     noise_count = np.arange(1, short + 1)
@@ -120,19 +146,13 @@ def _block_noise(signal: np.ndarray, magnitude: bool) -> tuple[float, float]:
     from_mean = np.cumsum(np.maximum(values, 0)) / (noise_count * room)
     from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room))
     last = max(np.flatnonzero(from_spread <= from_mean).max(initial=0), short // 4)
-    observed = float(np.sqrt(from_mean[last]))
+
     aspect = np.sqrt(short / long)
     spread = np.sqrt(max(values[3 * short // 4], 0) / max(values[short // 10], 1e-12 * values[-1]))
-    steepness = float(spread * (1 - aspect) / (1 + aspect))
-    if not magnitude or observed == 0:
-        return observed, steepness
-    # Near the floor, magnitudes vary less than the complex signal does.
-    components = vectors[:, min(last + 1, short - 1) :]
-    means = np.sort(components @ (components.T @ matrix), axis=None)[:: max(matrix.size // 500, 1)]
-    sigma = observed
-    for _ in range(5):
-        sigma = observed / np.sqrt(rician.variance_at(means / sigma).mean())
-    return sigma, steepness
+    kept = vectors[:, min(last + 1, short - 1) :]
+    few = np.arange(_SAMPLED_VOXELS) * len(signal) // _SAMPLED_VOXELS
+    means = kept[few] @ (kept.T @ signal) if wide else signal[few] @ kept @ kept.T
+    return float(np.sqrt(from_mean[last])), float(spread * (1 - aspect) / (1 + aspect)), means
 
 
 def _scattered_noise(scan: Scan, magnitude: bool) -> float:

@@ -83,7 +83,7 @@ def test_workers_and_blas_do_not_multiply(machine):
     def work(_):
         np.ones((50, 50)) @ np.ones((50, 50))
         workers.add(threading.get_ident())
-        blas.update(library["num_threads"] for library in threadpool_info())
+        blas.update(lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas")
 
     with thread_budget(2), threadpool_limits(2):
         for_chunks(8, 1, work, "testing")

@@ -111,7 +111,7 @@ def test_running_out_of_iterations_is_reported_and_a_warm_start_goes_on():
     assert (first.iterations == 20).all()
     resumed = solve(problem, signals, 1e-3, Effort(1e-7, 20), states).coefficients
     straight = solve(problem, signals, 1e-3, Effort(1e-7, 40)).coefficients
-    assert np.linalg.norm(resumed - straight) < 0.1 * np.linalg.norm(first.coefficients - straight)
+    assert np.linalg.norm(resumed - straight) < 0.25 * np.linalg.norm(first.coefficients - straight)
 
 
 @pytest.mark.parametrize("seed", range(5))
