@@ -15,6 +15,7 @@ _LEVEL_SLOPE = 1e-3
 # A looser solve stalls, and that passes for a level RSS.
 _PATH_EFFORT = Effort(tolerance=1.5e-3, most_iterations=100)
 
+_PIECE = 4096
 _NOISE_DRAWS = 20_000
 _NOISE_QUANTILE = 0.999
 
@@ -47,7 +48,9 @@ class NeedletScores:
     def largest(self, signals: np.ndarray) -> np.ndarray:
         """λ_max for each row of coordinates."""
         anisotropic = signals[:, self._first : self._first + len(self._matrix)]
-        return np.abs(anisotropic @ self._matrix).max(axis=1)
+        # In pieces, since a brain's scores would take more memory than all else in a fit.
+        pieces = np.array_split(anisotropic, len(signals) // _PIECE + 1)
+        return np.concatenate([np.abs(piece @ self._matrix).max(axis=1) for piece in pieces])
 
     def are_noise(self, signals: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Which rows have a λ_max that pure noise of this level could have given."""

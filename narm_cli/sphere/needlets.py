@@ -6,6 +6,8 @@ from narm_cli.sphere import grids, harmonics
 
 FINEST_LEVEL = 3
 
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
+
 
 def window(x: np.ndarray) -> np.ndarray:
     """The needlet window b(x): smooth, zero outside (½, 2), with Σ_j b(x/2^j)² = 1 for x ≥ 1."""
@@ -35,7 +37,6 @@ def _plateau(x: np.ndarray) -> np.ndarray:
 
 
 def _bump_integral(upper: np.ndarray) -> np.ndarray:
-    nodes, weights = np.polynomial.legendre.leggauss(96)
     half = (upper + 1) / 2
-    t = half[:, None] * (nodes + 1) - 1
-    return half * np.sum(np.exp(-1 / np.maximum(1 - t**2, 1e-12)) * weights, axis=1)
+    t = half[:, None] * (_NODES + 1) - 1
+    return half * np.sum(np.exp(-1 / np.maximum(1 - t**2, 1e-12)) * _WEIGHTS, axis=1)
