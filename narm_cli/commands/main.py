@@ -1,5 +1,7 @@
 """The `narm` command. Subcommands import their heavy parts when they run, so help is quick."""
 
+import atexit
+import gc
 import io
 import sys
 
@@ -45,4 +47,6 @@ def main() -> None:
     # Help and paths may hold letters that the locale cannot write.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Or Python spends most of a second collecting numba's and SciPy's objects as it exits.
+    atexit.register(gc.freeze)
     narm(prog_name="narm")
