@@ -2,9 +2,7 @@
 
 import struct
 import zlib
-from collections import deque
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,15 +12,12 @@ import numpy as np
 from narm_cli.io.outputs import check_image_name, new_file
 from narm_cli.io.paths import PathLike
 from narm_cli.model.voxels import Voxels
-from narm_cli.runtime.progress import Progress
-from narm_cli.runtime.threads import thread_count
+from narm_cli.runtime.parallel import in_order
 from narm_cli.version import VERSION
 
 # Deflate, with no name and no time, so that the same image gives the same bytes.
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"
 _LAST_BLOCK = b"\x03\x00"
-# Compression outruns the one thread that builds volumes well before this.
-_MOST_THREADS = 8
 
 
 def save_image(
@@ -48,40 +43,35 @@ def save_image(
     header.set_data_offset(header.single_vox_offset)
     header["descrip"] = f"narm {VERSION} {content}".strip()
 
-    def pieces() -> Iterator[bytes]:
-        yield header.binaryblock + bytes(4)
-        places = np.ravel_multi_index(voxels.index, voxels.shape, order="F")
-        volume = np.full(voxels.mask.size, fill, dtype)
-        columns = table.T if table.ndim == 2 else [table]
-        progress = Progress(f"writing {path.name}", len(columns))
-        for column in columns:
-            volume[places] = column
-            yield volume.tobytes()
-            progress.advance()
+    places = np.ravel_multi_index(voxels.index, voxels.shape, order="F")
+    columns = table.T if table.ndim == 2 else table[None]
 
+    def piece(number: int) -> bytes:
+        if number == 0:
+            return header.binaryblock + bytes(4)
+        volume = np.full(voxels.mask.size, fill, dtype)
+        volume[places] = columns[number - 1]
+        return volume.tobytes()
+
+    count, label = 1 + len(columns), f"writing {path.name}"
     with new_file(path) as stream:
         if path.suffix.lower() == ".gz":
-            _write_gzip(stream, pieces())
+            _write_gzip(stream, in_order(count, lambda number: _deflated(piece(number)), label))
         else:
-            stream.writelines(pieces())
+            stream.writelines(in_order(count, piece, label))
 
 
-def _write_gzip(stream: BinaryIO, pieces: Iterable[bytes]) -> None:
-    """One ordinary gzip member, whose pieces are compressed apart and so in parallel."""
-    threads = min(thread_count(), _MOST_THREADS)
-    waiting: deque[Future[bytes]] = deque()
+def _deflated(piece: bytes) -> tuple[bytes, bytes]:
+    """The piece, and its part of a deflate stream. Pieces are compressed apart, so in parallel."""
+    compressor = zlib.compressobj(level=1, wbits=-zlib.MAX_WBITS)
+    return piece, compressor.compress(piece) + compressor.flush(zlib.Z_SYNC_FLUSH)
+
+
+def _write_gzip(stream: BinaryIO, pieces: Iterable[tuple[bytes, bytes]]) -> None:
+    """One ordinary gzip member, from the results of `_deflated`."""
     checksum = size = 0
     stream.write(_GZIP_HEADER)
-    with ThreadPoolExecutor(threads) as pool:
-        for piece in pieces:
-            checksum, size = zlib.crc32(piece, checksum), size + len(piece)
-            waiting.append(pool.submit(_deflate, piece))
-            if len(waiting) >= threads:
-                stream.write(waiting.popleft().result())
-        stream.writelines(future.result() for future in waiting)
+    for plain, compressed in pieces:
+        checksum, size = zlib.crc32(plain, checksum), size + len(plain)
+        stream.write(compressed)
     stream.write(_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
-
-
-def _deflate(piece: bytes) -> bytes:
-    compressor = zlib.compressobj(level=1, wbits=-zlib.MAX_WBITS)
-    return compressor.compress(piece) + compressor.flush(zlib.Z_SYNC_FLUSH)

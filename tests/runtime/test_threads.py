@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from narm_cli.runtime import cgroups, memory, threads
-from narm_cli.runtime.parallel import for_chunks
+from narm_cli.runtime.parallel import for_chunks, in_order
 from narm_cli.runtime.threads import thread_budget, thread_count
 
 
@@ -100,3 +100,33 @@ with thread_budget(None):
     variables = dict.fromkeys(threads._REQUEST_VARIABLES, "2")
     printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | variables)
     assert printed == b"2 {1}\n"
+
+
+@pytest.mark.parametrize("budget", [1, 3])
+@pytest.mark.parametrize("count", [0, 2, 40])
+def test_results_come_in_order_and_few_are_made_ahead(budget, count):
+    made, taken = [], []
+
+    def make(number):
+        made.append(number)
+        return number
+
+    with thread_budget(budget):
+        for number in in_order(count, make, "making"):
+            assert len(made) - len(taken) < 2 * budget
+            taken.append(number)
+    assert taken == list(range(count))
+
+
+def test_results_are_made_on_every_thread_at_once():
+    meeting = threading.Barrier(3, timeout=30)
+    with thread_budget(3):
+        arrivals = list(in_order(6, lambda _: meeting.wait(), "making"))
+    assert sorted(arrivals) == [0, 0, 1, 1, 2, 2]
+
+
+def test_a_failure_to_make_a_result_reaches_the_caller_and_leaves_no_thread():
+    before = set(threading.enumerate())
+    with thread_budget(2), pytest.raises(ZeroDivisionError):
+        list(in_order(40, lambda number: 1 / (number - 5), "making"))
+    assert set(threading.enumerate()) <= before
