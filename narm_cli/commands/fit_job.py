@@ -135,9 +135,5 @@ def _require_tissues(scan: Scan, options: FitOptions) -> None:
             f"{options.method} fits white matter only, so it has no fractions to write. "
             "Leave out --fractions, or use narm-plus."
         )
-    b_values = scan.gradients.select(selection.chosen_volumes(scan, options.shells)).shells
-    if len(b_values) < selection.B_VALUES_FOR_TISSUES:
-        raise InputError(
-            f"{scan.name} has a single shell in use, and telling three tissues apart takes three "
-            "b-values (b=0 counts). Leave out --fractions."
-        )
+    table = scan.gradients.select(selection.chosen_volumes(scan, options.shells))
+    selection.check_tissues_possible(table, scan.name, "Leave out --fractions.")

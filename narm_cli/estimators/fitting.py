@@ -95,7 +95,7 @@ def _fits_tissues(scan: Scan, responses: Responses | None, options: FitOptions) 
     if responses is None or (responses.gm is None and responses.csf is None):
         enough = len(scan.gradients.shells) >= selection.B_VALUES_FOR_TISSUES
         return enough and options.method == "narm-plus"
-    selection.check_tissues_possible(scan)
+    selection.check_tissues_possible(scan.gradients, scan.name)
     if options.method != "narm-plus":
         raise InputError(
             f"{options.method} fits white matter only. Give its response alone, or use narm-plus."

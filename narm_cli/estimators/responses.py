@@ -40,7 +40,7 @@ def estimate_response(
     scan = scan.select_volumes(selection.chosen_volumes(scan, shells))
     selection.check_protocol(scan)
     if tissues:
-        selection.check_tissues_possible(scan)
+        selection.check_tissues_possible(scan.gradients, scan.name)
     survey = Survey(scan.select_voxels(selection.usable_voxels(scan)))
     return survey.completed(None, model, tissues)
 

@@ -63,21 +63,21 @@ def check_protocol(scan: Scan) -> None:
             )
 
 
-def check_tissues_possible(scan: Scan) -> None:
-    shells = scan.gradients.shells
-    if len(shells) < B_VALUES_FOR_TISSUES:
+def check_tissues_possible(
+    table: GradientTable, name: str, remedy: str = "Use the white-matter response alone."
+) -> None:
+    if len(table.shells) < B_VALUES_FOR_TISSUES:
         raise InputError(
-            f"{scan.name} has only b = {listing(shells)} in use, and telling three tissues apart "
-            "takes three b-values. Use the white-matter response alone."
+            f"{name} has only b = {listing(table.shells)} in use, and telling three tissues apart "
+            f"takes three b-values. {remedy}"
         )
 
 
-def usable_voxels(scan: Scan) -> np.ndarray:
-    """Which voxels can be fitted; there must be one."""
-    usable = scan.usable()
-    if not usable.any():
+def usable_voxels(scan: Scan, mask: str | None = "its mask") -> np.ndarray:
+    """Which voxels can be fitted; there must be one. `mask` is the name of the mask, if any."""
+    if not (usable := scan.usable()).any():
         raise InputError(
-            f"{scan.name}: none of the {len(usable)} voxels in the mask has finite values and a "
-            "positive b=0 signal. Check that the mask belongs to this scan."
+            f"{scan.name} has no voxel with finite values and a positive b=0 signal"
+            + (f" in {mask}. Check that the two belong together." if mask else ". Check the image.")
         )
     return usable

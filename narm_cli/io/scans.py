@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.estimators.selection import require_enough
+from narm_cli.estimators.selection import require_enough, usable_voxels
 from narm_cli.io.gradient_files import GradientFiles, find_gradient_files
 from narm_cli.io.gradients import load_gradients, save_gradients
 from narm_cli.io.image_writer import save_image
@@ -16,7 +16,7 @@ from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike, beside
 from narm_cli.io.sidecars import sidecar_of
 from narm_cli.model.gradients import GradientTable
-from narm_cli.model.scan import Scan
+from narm_cli.model.scan import Scan, sample_signals
 from narm_cli.model.voxels import Voxels
 
 log = logging.getLogger("narm")
@@ -45,7 +45,7 @@ class ScanFiles:
         image, gradients, volumes = _open_scan(self.dwi, self.bval, self.bvec, self.grad)
         like.require_grid_of(image, interpolation="nearest")
         scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
-        _usable(scan, like.path)
+        usable_voxels(scan, str(like.path))
         return scan
 
     def by_role(self) -> dict[str, Path | None]:
@@ -79,7 +79,7 @@ def load_scan(
     voxels = load_mask(mask, image) if mask else image.everywhere()
     scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
     scan = _without_blank_volumes(scan, np.flatnonzero(volumes))
-    usable = _usable(scan, mask)
+    usable = usable_voxels(scan, str(mask) if mask else None)
     scan = scan if mask else _foreground(scan, usable)
     _question_order(scan)
     return scan
@@ -120,7 +120,7 @@ def _open_scan(
 
 def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
     """Leave out volumes that are zero or NaN throughout, as a failed reconstruction leaves them."""
-    has_signal = np.abs(_sample(scan)) > 0
+    has_signal = np.abs(sample_signals(scan)) > 0
     if has_signal.any(axis=1).sum() < _ENOUGH_VOXELS:
         return scan
     blank = ~has_signal.any(axis=0)
@@ -134,19 +134,6 @@ def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
         )
         require_enough(scan.gradients.select(~blank), scan.name)
     return scan.select_volumes(~blank)
-
-
-def _sample(scan: Scan) -> np.ndarray:
-    return scan.signal[:: max(len(scan.signal) // 5000, 1)]
-
-
-def _usable(scan: Scan, mask: PathLike | None) -> np.ndarray:
-    if not (usable := scan.usable()).any():
-        raise InputError(
-            f"{scan.name} has no voxel with finite values and a positive b=0 signal"
-            + (f" in {mask}. Check that the two belong together." if mask else ". Check the image.")
-        )
-    return usable
 
 
 def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
@@ -167,7 +154,7 @@ def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
 
 def _question_order(scan: Scan) -> None:
     """Warn if the brightest volumes are not the ones that the table calls b=0."""
-    sample = _sample(scan)
+    sample = sample_signals(scan)
     sample = sample[np.isfinite(sample).all(axis=1)]
     # Each voxel gets one vote, so that a wild one cannot decide.
     brightness = (sample / np.maximum(np.abs(sample).max(axis=1, keepdims=True), 1e-30)).sum(axis=0)

@@ -8,7 +8,7 @@ import logging
 import numpy as np
 
 from narm_cli.model import blocks, rician
-from narm_cli.model.scan import Scan
+from narm_cli.model.scan import Scan, sample_signals
 from narm_cli.runtime.parallel import for_chunks
 
 log = logging.getLogger("narm")
@@ -60,8 +60,7 @@ def clear_of_noise(scan: Scan) -> np.ndarray:
 
 def is_magnitude(scan: Scan) -> bool:
     """Whether the scan has a noise floor. Real-valued data show by their negative values."""
-    sample = scan.signal[:: max(len(scan.signal) // 5000, 1)]
-    outermost = sample[:, scan.gradients.shell_of == len(scan.gradients.shells) - 1]
+    outermost = sample_signals(scan)[:, scan.gradients.shell_of == len(scan.gradients.shells) - 1]
     return bool(np.mean(outermost < 0) < _MOST_NEGATIVE_SHARE)
 
 

@@ -10,6 +10,7 @@ from narm_cli.model.voxels import Voxels
 _MOST_OVER_B0 = 100
 _MOST_OVER_SCAN = 1e4
 _LEAST_OF_SCAN = 1e-7
+_SAMPLED_VOXELS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +50,8 @@ class Scan:
             return self
         signal = self.signal.compress(keep, axis=1)
         return replace(self, signal=signal, gradients=self.gradients.select(keep))
+
+
+def sample_signals(scan: Scan) -> np.ndarray:
+    """A few thousand evenly spaced rows of the signal, for a quick look at a large scan."""
+    return scan.signal[:: max(len(scan.signal) // _SAMPLED_VOXELS, 1)]

@@ -33,7 +33,7 @@ class Pooled:
             getattr(self, field.name)[rows] = getattr(values, field.name)
 
     def copy(self) -> "Pooled":
-        return self.take(np.arange(len(self.signals)))
+        return Pooled(*(getattr(self, field.name).copy() for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
