@@ -11,6 +11,8 @@ _EDGE = 6
 _FEWEST_VOXELS = 100
 # Tilings, in halves of a patch. Every voxel lies well inside a patch in one of them.
 _SHIFTS = np.array([[0, 0, 0], [1, 1, 0], [1, 0, 1], [0, 1, 1]])
+# Patches are shrunk this many at once, since threads would queue for the GIL between small calls.
+_STACK = 16
 
 
 def low_rank(signals: np.ndarray, sigma: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
@@ -21,34 +23,43 @@ def low_rank(signals: np.ndarray, sigma: np.ndarray, coordinates: np.ndarray) ->
     sums, weights = np.zeros_like(signals, np.float32), np.zeros(len(signals), np.float32)
 
     def work(patches: list[np.ndarray], chunk: slice) -> None:
-        for rows in patches[chunk]:
-            estimate, noise_kept = _shrunk(signals[rows] / sigma[rows, None].astype(np.float64))
-            sums[rows] += estimate / noise_kept
-            weights[rows] += 1 / noise_kept
+        sizes = np.array([len(rows) for rows in patches[chunk]])
+        rows, present = np.concatenate(patches[chunk]), np.arange(sizes.max()) < sizes[:, None]
+        stack = np.zeros((*present.shape, signals.shape[1]))
+        stack[present] = signals[rows] / sigma[rows, None].astype(np.float64)
+        estimates, noise_kept = _shrunk(stack, present)
+        trust = np.repeat(1 / noise_kept, sizes)
+        sums[rows] += estimates[present] * trust[:, None]
+        weights[rows] += trust
 
     extent = np.ptp(coordinates, axis=0) + 1
     edge = blocks.cube_edge(extent, _EDGE, _FEWEST_VOXELS)
     places = coordinates - coordinates.min(axis=0)
     for shift in np.unique(_SHIFTS * (extent > edge) * (edge // 2), axis=0):
         patches = [rows for rows in blocks.members((places + shift) // edge) if len(rows)]
-        for_chunks(len(patches), 32, partial(work, patches), "denoising")
+        patches.sort(key=len)  # So that a stack needs little padding.
+        for_chunks(len(patches), _STACK, partial(work, patches), "denoising")
     sums *= (sigma / weights)[:, None]
     return sums
 
 
-def _shrunk(patch: np.ndarray) -> tuple[np.ndarray, float]:
-    """A patch with unit noise, its singular values shrunk optimally for the squared error.
+def _shrunk(stack: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Patches with unit noise, their singular values shrunk optimally for the squared error.
 
-    The shrinker is Gavish and Donoho's. Also returns the share of the noise variance that is left.
+    The `stack` (patches, rows, n) is zero in the rows that are not `present`. The shrinker is
+    Gavish and Donoho's. Also returns the share of the noise variance that is left in each patch.
     """
-    count, size = patch.shape
-    mean = patch.mean(axis=0)
-    centred = patch - mean
-    values, vectors = np.linalg.eigh(centred.T @ centred)
-    long = max(count - 1, size)
-    aspect = min(count - 1, size) / long
-    kept = values / long > max((1 + np.sqrt(aspect)) ** 2, 1e-12 * values[-1])
-    values, vectors = values[kept] / long, vectors[:, kept]
-    gains = np.sqrt((values - aspect - 1) ** 2 - 4 * aspect) / values
-    noise_kept = 1 / count + np.sum(gains**2) * (1 / count + 1 / size)
-    return mean + (centred @ vectors * gains) @ vectors.T, min(noise_kept, 1.0)
+    size, counts = stack.shape[2], present.sum(axis=1, keepdims=True)
+    means = (stack.sum(axis=1) / counts)[:, None]
+    centred = stack - means
+    centred[~present] = 0
+    values, vectors = np.linalg.eigh(centred.mT @ centred)
+    long = np.maximum(counts - 1, size)
+    aspect = np.minimum(counts - 1, size) / long
+    kept = values / long > np.maximum((1 + np.sqrt(aspect)) ** 2, 1e-12 * values[:, -1:])
+    squares = np.where(kept, (values / long - aspect - 1) ** 2 - 4 * aspect, 0)
+    gains = np.sqrt(squares) / np.where(kept, values / long, 1)
+    noise_kept = 1 / counts + np.sum(gains**2, axis=1, keepdims=True) * (1 / counts + 1 / size)
+    used = kept.any(axis=0)
+    vectors, gains = vectors[:, :, used], gains[:, None, used]
+    return means + (centred @ vectors * gains) @ vectors.mT, np.minimum(noise_kept[:, 0], 1)

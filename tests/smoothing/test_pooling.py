@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from narm_cli.smoothing.pilot import low_rank
+from narm_cli.smoothing.pilot import _shrunk, low_rank
 from narm_cli.smoothing.pooling import Neighbours, plane_weights
 
 
@@ -27,6 +27,22 @@ def test_the_pilot_removes_most_noise_and_keeps_a_low_rank_signal(shape):
     sigma = np.linspace(1, 1.1, len(clean))
     noisy = clean + sigma[:, None] * rng.normal(size=clean.shape)
     assert np.mean((low_rank(noisy, sigma, coordinates) - clean) ** 2) < 0.2
+
+
+def test_a_stack_of_unequal_patches_is_shrunk_as_each_would_be_by_its_svd():
+    rng = np.random.default_rng(2)
+    counts, ranks, size = np.array([4, 20, 21, 90, 216, 216]), [2, 1, 3, 0, 6, 2], 20
+    present = np.arange(216) < counts[:, None]
+    clean = np.stack([3 * rng.normal(size=(216, r)) @ rng.normal(size=(r, size)) for r in ranks])
+    stack = (7 + clean + rng.normal(size=clean.shape)) * present[:, :, None]
+    for patch, found, count in zip(stack, _shrunk(stack, present)[0], counts, strict=True):
+        mean = patch[:count].mean(axis=0)
+        left, values, right = np.linalg.svd(patch[:count] - mean, full_matrices=False)
+        short, long = sorted([count - 1, size])
+        y, beta = values / np.sqrt(long), short / long
+        big = y > 1 + np.sqrt(beta)
+        shrunk = np.sqrt(long * ((y[big] ** 2 - beta - 1) ** 2 - 4 * beta)) / y[big]
+        np.testing.assert_allclose(found[:count], mean + left[:, big] * shrunk @ right[big])
 
 
 def test_the_pilot_leaves_a_lone_voxel_as_it_is():
