@@ -13,6 +13,7 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import click
 
@@ -22,6 +23,7 @@ from benchmarks.workspace import WORK, UnavailableError, mrtrix, real_scan
 
 # Each method's target, as a multiple of the baseline.
 _METHODS = {"narm-plus": 3, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
+_PAIRS = 5
 
 
 def whole_brain(scan: Path, folder: Path, threads: int) -> str:
@@ -46,13 +48,22 @@ def whole_brain(scan: Path, folder: Path, threads: int) -> str:
     peaks = narm("peaks", "narm-plus.nii.gz", *mask, "-o", "peaks.nii.gz")
     rows.append(_row("`sh2peaks` on narm's FOD", sh2peaks))
     rows.append(_row("`narm peaks`, against `sh2peaks`", peaks, sh2peaks, 0.2))
+    return tables.markdown(["Job", "Seconds", "Ratio", "Target", "Peak GiB"], rows)
 
-    alone = narm("fit", dwi, *mask, "-o", "alone.nii.gz", threads=1)
-    same = filecmp.cmp(folder / "alone.nii.gz", folder / "narm-plus.nii.gz", shallow=False)
+
+def gain_from_threads(scan: Path, folder: Path, threads: int) -> str:
+    """One thread against `threads`, in turns, since a machine's speed drifts from run to run."""
+    fit = ("fit", scan / "dwi.nii.gz", "--mask", scan / "mask.nii.gz", "-o")
+    gains, same = [], True
+    for _ in range(_PAIRS):
+        alone = processes.narm(*fit, "alone.nii.gz", folder=folder, threads=1).seconds
+        shared = processes.narm(*fit, "shared.nii.gz", folder=folder, threads=threads).seconds
+        click.echo(f"one thread: {alone:.1f} s, {threads} threads: {shared:.1f} s", err=True)
+        gains.append(alone / shared)
+        same &= filecmp.cmp(folder / "alone.nii.gz", folder / "shared.nii.gz", shallow=False)
     return (
-        tables.markdown(["Job", "Seconds", "Ratio", "Target", "Peak GiB"], rows)
-        + f"\n\nOn one thread `narm fit` takes {alone.seconds:.1f} s, so {threads} threads are "
-        f"{alone.seconds / fits['narm-plus'].seconds:.2f}× faster. The two FOD files "
+        f"`narm fit` is {median(gains):.2f}× faster on {threads} threads than on one (median of "
+        f"{_PAIRS} pairs of runs, from {min(gains):.2f} to {max(gains):.2f}). The FOD files "
         f"{'are byte-identical' if same else '**differ**'}."
     )
 
@@ -71,7 +82,7 @@ def start_up(folder: Path, threads: int) -> str:
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (small_fits({"NUMBA_CACHE_DIR": cache}) for _ in range(2))
     return (
-        f"`narm --help` takes {sorted(cost.seconds for cost in helps)[2]:.2f} s (median of five). "
+        f"`narm --help` takes {median(cost.seconds for cost in helps):.2f} s (median of five). "
         f"Compiling every kernel takes {cold - warm:.0f} s, once per install."
     )
 
@@ -112,7 +123,8 @@ def main(threads: int) -> None:
         raise click.ClickException(str(error)) from error
     first = start_up(folder, threads)
     table = whole_brain(scan, folder, threads)
-    text = f"{processes.hardware()}; {threads} threads.\n\n{table} {first}"
+    gain = gain_from_threads(scan, folder, threads)
+    text = f"{processes.hardware()}; {threads} threads.\n\n{table}\n\n{gain}\n\n{first}"
     click.echo(text)
     tables.publish("speed", text)
 
