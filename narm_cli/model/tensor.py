@@ -12,6 +12,8 @@ from narm_cli.runtime.parallel import for_chunks
 # Above this b-value, tissue decays too differently from a tensor.
 _HIGHEST_B = 1600
 _LEAST_ATTENUATION = 1e-3
+# In mm²/s. Noise can make an eigenvalue negative, which no response may have.
+_LEAST_DIFFUSIVITY = 1e-9
 _ROWS, _COLUMNS = np.triu_indices(3)
 
 
@@ -48,9 +50,7 @@ def fit_tensors(scan: Scan, *, pooled: bool = False) -> Tensors:
     neighbours do not share, as that of noise, mostly cancels.
     """
     volumes = tensor_volumes(scan.gradients) & ~scan.gradients.is_b0
-    table = scan.gradients.select(volumes)
-    products = table.directions[:, _ROWS] * table.directions[:, _COLUMNS]
-    inverse = np.linalg.pinv(-table.b_values[:, None] * products * (1 + (_ROWS != _COLUMNS))).T
+    inverse = np.linalg.pinv(_log_design(scan.gradients.select(volumes))).T
     usable, b0 = scan.usable(), scan.b0()
     elements = np.zeros((len(usable) + 1, 6), np.float32)  # The spare row serves index -1.
 
@@ -68,22 +68,39 @@ def fit_tensors(scan: Scan, *, pooled: bool = False) -> Tensors:
         if lattice is not None:
             faces = lattice.faces(rows)
             own = (own + elements[faces].sum(axis=1)) / (1 + np.sum(faces >= 0, 1, keepdims=True))
-        matrices = np.zeros((len(own), 3, 3))
-        matrices[:, _ROWS, _COLUMNS] = own
-        values, vectors = np.linalg.eigh(matrices, UPLO="U")
-        tensors.eigenvalues[rows], tensors.axes[rows] = values[:, ::-1], vectors[:, :, -1]
+        tensors.eigenvalues[rows], tensors.axes[rows] = _eigensystems(own)
 
     for_chunks(len(usable), 8192, decompose, "fitting tensors")
     return tensors
 
 
 def refit_tensors(signal: np.ndarray, gradients: GradientTable) -> Tensors:
-    """DIPY's weighted least-squares tensors of a few voxels, on all the given volumes."""
-    from dipy.core.gradients import gradient_table
-    from dipy.reconst.dti import TensorModel
+    """Weighted least-squares tensors of a few voxels, on all the given volumes.
 
-    table = gradient_table(gradients.b_values, bvecs=gradients.directions)
-    # In units of b=0, since DIPY's floor on the signal is absolute.
+    The logarithm's noise goes as one over the signal, so a plain fit's prediction weighs a second
+    fit. DIPY's default gives the same, but importing it takes longer than fitting a small scan.
+    """
     attenuation = signal / signal[:, gradients.is_b0].mean(axis=1, keepdims=True)
-    fit = TensorModel(table, min_signal=_LEAST_ATTENUATION).fit(attenuation.astype(np.float64))
-    return Tensors(fit.evals, fit.evecs[:, :, 0])
+    logs = np.log(np.maximum(attenuation.astype(np.float64), _LEAST_ATTENUATION))
+    # With b in units of the highest, all columns are of one size. The last is for log S0.
+    unit = gradients.b_values.max()
+    design = np.column_stack([_log_design(gradients) / unit, np.ones(len(gradients))])
+    weights = np.exp(2 * logs @ np.linalg.pinv(design).T @ design.T)
+    normal = np.tensordot(weights, design[:, :, None] * design[:, None, :], 1)
+    solutions = np.linalg.pinv(normal, hermitian=True) @ ((weights * logs) @ design)[:, :, None]
+    eigenvalues, axes = _eigensystems(solutions[:, :6, 0] / unit)
+    return Tensors(np.maximum(eigenvalues, _LEAST_DIFFUSIVITY), axes)
+
+
+def _log_design(table: GradientTable) -> np.ndarray:
+    """The matrix (volumes, 6) from a tensor's upper triangle to the logarithm of attenuation."""
+    products = table.directions[:, _ROWS] * table.directions[:, _COLUMNS]
+    return -table.b_values[:, None] * products * (1 + (_ROWS != _COLUMNS))
+
+
+def _eigensystems(elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The falling eigenvalues and the main axes of upper triangles (voxels, 6)."""
+    matrices = np.zeros((len(elements), 3, 3))
+    matrices[:, _ROWS, _COLUMNS] = elements
+    values, vectors = np.linalg.eigh(matrices, UPLO="U")
+    return values[:, ::-1], vectors[:, :, -1]
