@@ -14,6 +14,7 @@ import numpy as np
 from narm_cli.model.scan import Scan
 from narm_cli.model.tensor import fit_tensors
 from narm_cli.model.voxels import Voxels
+from narm_cli.runtime.parallel import for_chunks
 
 AS_GIVEN = "x,y,z"
 
@@ -123,16 +124,20 @@ def _coherence_by_block(scan: Scan, frame: np.ndarray) -> dict[str, np.ndarray]:
     rows = np.full(voxels.coordinates.max(axis=0) + 1, -1, np.int32)
     rows[tuple(voxels.coordinates.T)] = np.arange(len(voxels))
 
-    coherence = {}
-    for name, reading in readings().items():
-        headings = axes @ (_to_voxels(voxels) @ frame @ reading @ frame.T).T
-        total = np.zeros(len(starts))
-        for length in _STEP_LENGTHS:
-            ends = rows[tuple(np.rint(origins + length * headings).astype(int).T)]
-            cosines = np.einsum("ij,ij->i", axes, tensors.axes[ends])
-            total += (ends >= 0) * fa[ends] * (1.5 * cosines**2 - 0.5)
-        coherence[name] = np.bincount(block, weights * total)
-    return coherence
+    turns = [_to_voxels(voxels) @ frame @ reading @ frame.T for reading in readings().values()]
+    totals = np.zeros((len(turns), len(starts)))
+
+    def step(chunk: slice) -> None:
+        for turn, total in zip(turns[chunk], totals[chunk], strict=True):
+            headings = axes @ turn.T
+            for length in _STEP_LENGTHS:
+                ends = rows[tuple(np.rint(origins + length * headings).astype(int).T)]
+                cosines = np.einsum("ij,ij->i", axes, tensors.axes[ends])
+                total += (ends >= 0) * fa[ends] * (1.5 * cosines**2 - 0.5)
+
+    for_chunks(len(turns), 1, step, "checking the gradients")
+    parts = (np.bincount(block, weights * total) for total in totals)
+    return dict(zip(readings(), parts, strict=True))
 
 
 def _to_voxels(voxels: Voxels) -> np.ndarray:
