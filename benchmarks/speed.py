@@ -11,9 +11,10 @@ import filecmp
 import shutil
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 import click
 
@@ -23,7 +24,8 @@ from benchmarks.workspace import WORK, UnavailableError, mrtrix, real_scan
 
 # Each method's target, as a multiple of the baseline.
 _METHODS = {"narm-plus": 3, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
-_PAIRS = 5
+_EFFICIENCY = 0.85
+_ROUNDS = 7
 
 
 def whole_brain(scan: Path, folder: Path, threads: int) -> str:
@@ -52,20 +54,36 @@ def whole_brain(scan: Path, folder: Path, threads: int) -> str:
 
 
 def gain_from_threads(scan: Path, folder: Path, threads: int) -> str:
-    """One thread against `threads`, in turns, since a machine's speed drifts from run to run."""
-    fit = ("fit", scan / "dwi.nii.gz", "--mask", scan / "mask.nii.gz", "-o")
-    gains, same = [], True
-    for _ in range(_PAIRS):
-        alone = processes.narm(*fit, "alone.nii.gz", folder=folder, threads=1).seconds
-        shared = processes.narm(*fit, "shared.nii.gz", folder=folder, threads=threads).seconds
-        click.echo(f"one thread: {alone:.1f} s, {threads} threads: {shared:.1f} s", err=True)
+    """One thread against `threads`, in turns, since a machine's speed drifts from run to run.
+
+    Cores share caches and a power budget. What they can give is shown by as many one-thread fits
+    side by side, which never wait for each other.
+    """
+
+    def fit(name: object, threads: int = 1) -> float:
+        inputs = (scan / "dwi.nii.gz", "--mask", scan / "mask.nii.gz")
+        output = ("-o", f"{name}.nii.gz")
+        return processes.narm("fit", *inputs, *output, folder=folder, threads=threads).seconds
+
+    gains, limits, same = [], [], True
+    for _ in range(_ROUNDS):
+        alone, shared = fit("alone"), fit("shared", threads)
+        with ThreadPoolExecutor(threads) as pool:
+            crowded = mean(pool.map(fit, range(threads)))
+        click.echo(f"{alone=:.1f} s, {shared=:.1f} s, {crowded=:.1f} s", err=True)
         gains.append(alone / shared)
+        limits.append(threads * alone / crowded)
         same &= filecmp.cmp(folder / "alone.nii.gz", folder / "shared.nii.gz", shallow=False)
-    return (
-        f"`narm fit` is {median(gains):.2f}× faster on {threads} threads than on one (median of "
-        f"{_PAIRS} pairs of runs, from {min(gains):.2f} to {max(gains):.2f}). The FOD files "
-        f"{'are byte-identical' if same else '**differ**'}."
-    )
+    rows = [
+        [job, *(f"{pick(values):.2f}×" for pick in (median, min, max)), target]
+        for job, values, target in [
+            (f"One `narm fit` on {threads} threads", gains, f"≥ {_EFFICIENCY * threads:.1f}×"),
+            (f"{threads} one-thread fits side by side (the machine's limit)", limits, ""),
+        ]
+    ]
+    header = ["Speed against one thread", f"Median of {_ROUNDS}", "Least", "Most", "Target"]
+    verdict = "are byte-identical" if same else "**differ**"
+    return f"{tables.markdown(header, rows)}\n\nThe FODs from 1 and {threads} threads {verdict}."
 
 
 def start_up(folder: Path, threads: int) -> str:
@@ -124,7 +142,7 @@ def main(threads: int) -> None:
     first = start_up(folder, threads)
     table = whole_brain(scan, folder, threads)
     gain = gain_from_threads(scan, folder, threads)
-    text = f"{processes.hardware()}; {threads} threads.\n\n{table}\n\n{gain}\n\n{first}"
+    text = f"{processes.hardware()}; {threads} threads.\n\n{table}\n\n{gain}\n{first}"
     click.echo(text)
     tables.publish("speed", text)
 
