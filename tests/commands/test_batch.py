@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -159,6 +159,21 @@ def open_for_writing(pipe):
         return None
 
 
+def workers_holding(client, descriptor):
+    """The names of the workers that have the same file open."""
+    wanted = os.fstat(descriptor)
+
+    def holds():  # Nested, so that Dask sends its code: a worker cannot import the tests.
+        for entry in Path("/dev/fd").iterdir():
+            with suppress(OSError):
+                if os.path.samestat(os.fstat(int(entry.name)), wanted):
+                    return True
+        return False
+
+    info = client.scheduler_info()["workers"]
+    return [info[address]["name"] for address, held in client.run(holds).items() if held]
+
+
 @pytest.fixture
 def cluster():
     """A Dask scheduler on loopback, with two worker processes: its client, and them by name."""
@@ -193,14 +208,11 @@ def test_a_killed_worker_loses_nothing(cluster):
     with ExitStack() as stack:
         job = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
         stack.callback(job.kill)
-        stack.callback(os.close, wait_for(lambda: open_for_writing(bval)))
+        pipe = wait_for(lambda: open_for_writing(bval))
+        stack.callback(os.close, pipe)
         Path("real.bval").replace(bval)
-        info = client.scheduler_info()["workers"]
-        (name,) = [
-            info[address]["name"]
-            for address, stacks in client.call_stack().items()
-            if "read_text" in str(stacks) and "stream.read" in str(stacks)
-        ]
+        # The worker's own call to open the pipe may not have returned yet.
+        (name,) = wait_for(lambda: workers_holding(client, pipe))
         workers[name].kill()
         messages = job.communicate(timeout=240)[1]
     assert job.returncode == 5 and "1 of 3 scans failed: sub-c." in messages
