@@ -14,9 +14,9 @@ from benchmarks.workspace import WORK, real_scan
 from narm_cli.evaluation.bundle_phantom import BundlePhantom
 from narm_cli.evaluation.paper_phantom import ISOTROPIC_DIFFUSIVITY
 from narm_cli.evaluation.phantom import Phantom, even_subset
-from narm_cli.io.gradient_files import find_gradient_files
-from narm_cli.io.gradients import load_gradients
-from narm_cli.io.images import load_mask, open_image
+from narm_cli.io.images.reader import load_mask, open_image
+from narm_cli.io.tables.gradient_files import find_gradient_files
+from narm_cli.io.tables.gradients import load_gradients
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.response import Responses, tensor_response
 from narm_cli.model.scan import Scan

@@ -11,7 +11,7 @@ from benchmarks.cases import Case
 from benchmarks.estimate import Estimate
 from benchmarks.peers import Peer
 from narm_cli.evaluation.paper_phantom import FIBRE_EIGENVALUES, ISOTROPIC_DIFFUSIVITY
-from narm_cli.io.image_writer import save_image
+from narm_cli.io.images.writer import save_image
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses
 from narm_cli.sphere import grids, harmonics

@@ -12,7 +12,7 @@ import click
 import numpy as np
 
 from narm_cli.evaluation import phantom
-from narm_cli.io.image_writer import save_image
+from narm_cli.io.images.writer import save_image
 from narm_cli.io.scans import save_scan
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan

@@ -13,9 +13,9 @@ from benchmarks.accuracy import Estimator, estimates
 from benchmarks.workspace import UnavailableError
 from narm_cli.estimators.fitting import fit_by
 from narm_cli.estimators.options import FitOptions
-from narm_cli.estimators.plus import narm_plus
-from narm_cli.estimators.plus_deconvolution import Deconvolution
-from narm_cli.estimators.plus_pooling import Pooling
+from narm_cli.estimators.plus.deconvolution import Deconvolution
+from narm_cli.estimators.plus.pooling import Pooling
+from narm_cli.estimators.plus.recipe import narm_plus
 
 _VARIANTS = {
     "narm-plus": {},

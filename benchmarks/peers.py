@@ -16,10 +16,10 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.estimate import Estimate
 from benchmarks.workspace import mrtrix
-from narm_cli.io.image_writer import save_image
-from narm_cli.io.images import open_image
-from narm_cli.io.responses import load_response, save_response
+from narm_cli.io.images.reader import open_image
+from narm_cli.io.images.writer import save_image
 from narm_cli.io.scans import save_scan
+from narm_cli.io.tables.responses import load_response, save_response
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Response, Responses
 

@@ -23,7 +23,7 @@ from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.evaluation.bundle_phantom import BundlePhantom, bundle_phantom
 from narm_cli.evaluation.tubes import TUBES
-from narm_cli.io.image_writer import save_image
+from narm_cli.io.images.writer import save_image
 from narm_cli.model.fod import Fod
 
 _SEEDS = 5000

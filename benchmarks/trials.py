@@ -8,9 +8,9 @@ from benchmarks import cases, judges
 from benchmarks.cases import Case
 from benchmarks.estimate import Estimate
 from benchmarks.measures import Measure
+from narm_cli.calibration.tensors import fit_tensors
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
-from narm_cli.model.tensor import fit_tensors
 
 # The paper's settings (directions, b, SNR), and the most that may be misclassified in each.
 PAPER_SETTINGS = {(41, 1000, 20): 0.087, (81, 3000, 10): 0.075, (81, 3000, 20): 0.072}

@@ -14,12 +14,15 @@ _NAMES_BY_MODULE = {
     "estimators.fitting": ("fit",),
     "estimators.options": ("FitOptions",),
     "estimators.peaks": ("find_peaks",),
-    "estimators.responses": ("estimate_response",),
+    "calibration.gradient_check": ("GradientCheck", "check_gradients"),
+    "io.arrays": ("scan_from_arrays",),
+    "jobs.report": ("save_report",),
+    "calibration.calibrate": ("estimate_response",),
     "estimators.result": ("FitResult", "Status"),
     "evaluation.comparison": ("Comparison", "compare"),
-    "io.fods": ("load_fod", "save_fod"),
-    "io.peaks": ("load_peaks", "save_peaks"),
-    "io.responses": ("load_responses", "save_response"),
+    "io.results.fods": ("load_fod", "save_fod"),
+    "io.results.peaks": ("load_peaks", "save_peaks"),
+    "io.tables.responses": ("load_responses", "save_response"),
     "io.scans": ("load_scan",),
     "model.fod": ("Fod", "Peaks"),
     "model.gradients": ("GradientTable",),
@@ -30,24 +33,28 @@ _NAMES_BY_MODULE = {
 }
 
 __all__ = [
-    "Comparison", "FitOptions", "FitResult", "Fod", "GradientTable", "InputError", "NarmError",
-    "OutputError", "Peaks", "Response", "Responses", "Scan", "Status", "Voxels", "__version__",
-    "compare", "estimate_response", "find_peaks", "fit", "load_fod", "load_peaks",
-    "load_responses", "load_scan", "save_fod", "save_peaks", "save_response", "set_threads",
+    "Comparison", "FitOptions", "FitResult", "Fod", "GradientCheck", "GradientTable", "InputError",
+    "NarmError", "OutputError", "Peaks", "Response", "Responses", "Scan", "Status", "Voxels",
+    "__version__", "check_gradients", "compare", "estimate_response", "find_peaks", "fit",
+    "load_fod", "load_peaks", "load_responses", "load_scan", "save_fod", "save_peaks",
+    "save_report", "save_response", "scan_from_arrays", "set_threads",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
+    from narm_cli.calibration.calibrate import estimate_response
+    from narm_cli.calibration.gradient_check import GradientCheck, check_gradients
     from narm_cli.errors import InputError, NarmError, OutputError
     from narm_cli.estimators.fitting import fit
     from narm_cli.estimators.options import FitOptions
     from narm_cli.estimators.peaks import find_peaks
-    from narm_cli.estimators.responses import estimate_response
     from narm_cli.estimators.result import FitResult, Status
     from narm_cli.evaluation.comparison import Comparison, compare
-    from narm_cli.io.fods import load_fod, save_fod
-    from narm_cli.io.peaks import load_peaks, save_peaks
-    from narm_cli.io.responses import load_responses, save_response
+    from narm_cli.io.arrays import scan_from_arrays
+    from narm_cli.io.results.fods import load_fod, save_fod
+    from narm_cli.io.results.peaks import load_peaks, save_peaks
     from narm_cli.io.scans import load_scan
+    from narm_cli.io.tables.responses import load_responses, save_response
+    from narm_cli.jobs.report import save_report
     from narm_cli.model.fod import Fod, Peaks
     from narm_cli.model.gradients import GradientTable
     from narm_cli.model.response import Response, Responses

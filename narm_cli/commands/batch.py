@@ -58,8 +58,8 @@ def command(
     if group_response and responses:
         raise click.UsageError("Give --group-response or --response, not both.")
 
-    from narm_cli.commands.batch_job import BatchJob
-    from narm_cli.runtime.runners import runner
+    from narm_cli.study.batch import BatchJob
+    from narm_cli.study.runners import runner
 
     # Absolute, because a cluster's workers start in other folders.
     job = BatchJob(

@@ -27,26 +27,10 @@ def command(scan_files: ScanFiles, as_json: bool, force: bool) -> None:
     Example:
       narm check dwi.nii.gz --mask mask.nii.gz
     """
-    import numpy as np
+    from narm_cli.io.results.sidecars import to_json
+    from narm_cli.jobs.check import check_scan
 
-    from narm_cli.commands.gradient_check import checked_gradients
-    from narm_cli.io.records import scan_record
-    from narm_cli.io.sidecars import to_json
-    from narm_cli.model.noise import estimate_noise
-    from narm_cli.runtime.messages import recorded_warnings
-
-    with recorded_warnings() as warnings:
-        scan = scan_files.load()
-        check = checked_gradients(scan, scan_files, quick=False)
-    sigma = float(np.median(estimate_noise(scan)))
-    found = {
-        **scan_record(scan),
-        "lmax": scan.gradients.supported_degree,
-        "sigma": sigma,
-        "snr": float(np.median(scan.b0()[scan.usable()])) / sigma,
-        "gradient_check": check,
-        "warnings": warnings,
-    }
+    found = check_scan(scan_files)
     if as_json:
         print_result(to_json(found))
     else:

@@ -50,10 +50,10 @@ def command(
       narm compare scan_fod.nii.gz rescan_fod.nii.gz --mask mask.nii.gz
     """
     from narm_cli.evaluation.comparison import compare, distance_map
-    from narm_cli.io.image_writer import save_image
+    from narm_cli.io.images.writer import save_image
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.pairs import load_pair
-    from narm_cli.io.sidecars import to_json
+    from narm_cli.io.results.compared_images import load_pair
+    from narm_cli.io.results.sidecars import to_json
     from narm_cli.model.fod import Fod
 
     outputs = Outputs(images=[map_file], inputs=[fod_a, fod_b, mask], force=force)

@@ -24,9 +24,9 @@ def command(fod: Path, output: Path, target: str, basis: str | None, force: bool
     Example:
       narm convert fod.nii.gz --to dipy -o fod_dipy.nii.gz
     """
-    from narm_cli.io.fods import load_fod, save_fod
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.sidecars import load_sidecar, sidecar_of
+    from narm_cli.io.results.fods import load_fod, save_fod
+    from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
 
     outputs = Outputs(
         images=[output], texts=[sidecar_of(output)], inputs=[fod, sidecar_of(fod)], force=force

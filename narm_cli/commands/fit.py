@@ -39,6 +39,6 @@ def command(output: Path, **settings: Any) -> None:
     Example:
       narm fit dwi.nii.gz --mask mask.nii.gz -o fod.nii.gz --peaks peaks.nii.gz
     """
-    from narm_cli.commands.fit_job import FitJob
+    from narm_cli.jobs.fit import FitJob
 
     FitJob(fod=output, command=command_line(), **settings).run()

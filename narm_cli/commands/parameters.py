@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from narm_cli.io.basis_names import BASES, NATIVE
+from narm_cli.io.results.sh_conventions import BASES, NATIVE
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 

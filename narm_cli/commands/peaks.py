@@ -58,10 +58,10 @@ def command(
         raise click.UsageError("Missing option '-o' / '--output'.")
 
     from narm_cli.estimators.peaks import find_peaks
-    from narm_cli.io.fods import load_fod
-    from narm_cli.io.image_writer import save_image
+    from narm_cli.io.images.writer import save_image
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.peaks import fsl_files, save_fsl_peaks, save_peaks
+    from narm_cli.io.results.fods import load_fod
+    from narm_cli.io.results.peaks import fsl_files, save_fsl_peaks, save_peaks
 
     for_fsl = [path for pair in fsl_files(fsl, num) for path in pair] if fsl else []
     outputs = Outputs(

@@ -41,11 +41,11 @@ def command(
     if any(gradients.values()) and not dwi:
         raise click.UsageError("Gradient files need their scan. Give --dwi too.")
 
-    from narm_cli.commands.subjects import load_subject
-    from narm_cli.io.maps import map_files
     from narm_cli.io.outputs import Outputs, write_text
+    from narm_cli.io.results.maps import map_files
+    from narm_cli.io.results.sidecars import sidecar_of
     from narm_cli.io.scans import ScanFiles
-    from narm_cli.io.sidecars import sidecar_of
+    from narm_cli.jobs.report import load_contents
     from narm_cli.report.page import render
 
     scan_files = ScanFiles(dwi, **gradients) if dwi else None
@@ -53,6 +53,6 @@ def command(
     inputs += map_files(maps).values() if maps else []
     outputs = Outputs(texts=[output], inputs=inputs, force=force)
     outputs.check()
-    page = render(load_subject(fod, mask, basis, scan_files, maps))
+    page = render(load_contents(fod, mask, basis, scan_files, maps))
     with outputs.writing():
         write_text(output, page)

@@ -46,9 +46,9 @@ def command(
     Example:
       narm response dwi.nii.gz --mask mask.nii.gz -o response.txt
     """
-    from narm_cli.estimators.responses import estimate_response
+    from narm_cli.calibration.calibrate import estimate_response
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.responses import save_responses
+    from narm_cli.io.tables.responses import save_responses
 
     outputs = Outputs(texts=[output, gm, csf], inputs=scan_files.paths(), force=force)
     outputs.check()

@@ -28,7 +28,7 @@ def command(output: Path, force: bool, **settings: Any) -> None:
     """
     from narm_cli.evaluation.paper_phantom import paper_phantom
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.phantoms import FILES, save_phantom
+    from narm_cli.io.results.phantoms import FILES, save_phantom
 
     outputs = Outputs(texts=[output / name for name in FILES], folders=[output], force=force)
     outputs.check()

@@ -2,33 +2,36 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from narm_cli.calibration.calibrate import Calibration, calibrate
+from narm_cli.calibration.responses import ResponseRequest
 from narm_cli.errors import InputError
-from narm_cli.estimators import published, selection
+from narm_cli.estimators.inputs import FitInputs, VoxelFits
 from narm_cli.estimators.options import FitOptions
-from narm_cli.estimators.plus import narm_plus
-from narm_cli.estimators.responses import Survey, matched
+from narm_cli.estimators.plus.recipe import narm_plus
+from narm_cli.estimators.published.narm import narm, pmarm
+from narm_cli.estimators.published.sn_lasso import sn_lasso
 from narm_cli.estimators.result import FitResult, Status
-from narm_cli.estimators.sn_lasso import sn_lasso
-from narm_cli.estimators.task import Outcome, Task
 from narm_cli.model.design import build_design
 from narm_cli.model.fod import Fod
-from narm_cli.model.matching import listing
+from narm_cli.model.gradients import listing
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import recorded_warnings
 from narm_cli.sphere import harmonics
 
 log = logging.getLogger("narm")
 
-_METHODS: dict[str, Callable[[Task], Outcome]] = {
+_METHODS: dict[str, Callable[[FitInputs], VoxelFits]] = {
     "narm-plus": narm_plus,
     "sn-lasso": sn_lasso,
-    "pmarm": published.pmarm,
-    "narm-ot-1": published.narm,
-    "narm-ot": published.narm,
-    "narm-h": published.narm,
+    "pmarm": pmarm,
+    "narm-ot-1": narm,
+    "narm-ot": narm,
+    "narm-h": narm,
 }
 # Needlets and non-negativity carry the FOD beyond the data's degree: (by how much, up to what).
 _PLUS_DEGREES = (6, 14)
@@ -51,37 +54,35 @@ def fit(
 
 
 def fit_by(
-    method: Callable[[Task], Outcome], scan: Scan, responses: Responses | None, options: FitOptions
+    method: Callable[[FitInputs], VoxelFits],
+    scan: Scan,
+    responses: Responses | None,
+    options: FitOptions,
 ) -> FitResult:
     """`fit`, with `method` standing in for the one that `options` names."""
-    volumes = selection.chosen_volumes(scan, options.shells)
-    if responses is None:
-        scan = scan.select_volumes(volumes)
-        selection.check_protocol(scan)
-    else:
-        scan, responses = matched(scan, volumes, responses)
-    tissues = _fits_tissues(scan, responses, options)
-    usable = selection.usable_voxels(scan)
-    fitted = scan.select_voxels(usable)
+    with recorded_warnings() as warnings:
+        request = _request(responses, options)
+        calibration = calibrate(scan, request, shells=options.shells, sigma=options.sigma)
+        inputs = _inputs(calibration, options)
+        result = _result(scan, inputs, method(inputs))
+        _log_status(scan, result.status)
+    return replace(result, warnings=tuple(warnings))
 
-    survey = Survey(fitted, _given_sigma(options, usable))
-    model = "fitted" if options.method == "narm-plus" else "tensor"
-    responses = survey.completed(responses, model, tissues)
-    lmax, fod_lmax = _degrees(scan, options)
-    design = build_design(scan.gradients, responses, lmax, per_b0=options.normalise == "b0")
-    task = Task(fitted, design, survey.sigma, survey.floors, responses.wm.s0, fod_lmax, options)
+
+def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
+    table = calibration.scan.gradients
+    lmax, fod_lmax = _degrees(calibration.scan, options)
     log.info(
         "%s on %d voxels: b = %s, data degree %d, FOD degree %d, median σ %.4g",
         options.method,
-        len(task.sigma),
-        listing(scan.gradients.shells),
+        len(calibration.scan.signal),
+        listing(table.shells),
         lmax,
         fod_lmax,
-        np.median(task.sigma),
+        np.median(calibration.noise.sigma),
     )
-    result = _result(scan, usable, responses, task, method(task))
-    _log_status(scan, result.status)
-    return result
+    design = build_design(table, calibration.responses, lmax, per_b0=options.normalise == "b0")
+    return FitInputs(calibration, design, fod_lmax, options)
 
 
 def _degrees(scan: Scan, options: FitOptions) -> tuple[int, int]:
@@ -91,42 +92,20 @@ def _degrees(scan: Scan, options: FitOptions) -> tuple[int, int]:
     return lmax, options.fod_lmax or min(lmax + extra, highest)
 
 
-def _fits_tissues(scan: Scan, responses: Responses | None, options: FitOptions) -> bool:
-    if responses is None or (responses.gm is None and responses.csf is None):
-        enough = len(scan.gradients.shells) >= selection.B_VALUES_FOR_TISSUES
-        return enough and options.method == "narm-plus"
-    selection.check_tissues_possible(scan.gradients, scan.name)
-    if options.method != "narm-plus":
+def _request(responses: Responses | None, options: FitOptions) -> ResponseRequest:
+    has_tissues = responses is not None and (responses.gm or responses.csf) is not None
+    if options.method == "narm-plus":
+        return ResponseRequest(responses, "fitted", has_tissues or None)
+    if has_tissues:
         raise InputError(
             f"{options.method} fits white matter only. Give its response alone, or use narm-plus."
         )
-    return True
+    return ResponseRequest(responses, "tensor", tissues=False)
 
 
-def _given_sigma(options: FitOptions, usable: np.ndarray) -> np.ndarray | None:
-    """The user's σ for the usable voxels. Holes in a map, as at its rim, get its median."""
-    if options.sigma is None:
-        return None
-    if np.shape(options.sigma) not in ((), usable.shape):
-        raise InputError(
-            f"sigma has the shape {np.shape(options.sigma)}; give a number, or one value for "
-            f"each of the scan's {len(usable)} voxels."
-        )
-    sigma = np.broadcast_to(options.sigma, usable.shape)[usable].astype(np.float32)
-    known = np.isfinite(sigma) & (sigma > 0)
-    if not known.any():
-        raise InputError("--sigma is nowhere positive in the mask. Give this scan's noise map.")
-    if not known.all():
-        log.warning(
-            "The noise map has no positive value in %d voxels; they get its median.", (~known).sum()
-        )
-        sigma[~known] = np.median(sigma[known])
-    return sigma
+def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
+    usable, responses = inputs.calibration.usable, inputs.calibration.responses
 
-
-def _result(
-    scan: Scan, usable: np.ndarray, responses: Responses, task: Task, outcome: Outcome
-) -> FitResult:
     def everywhere(table: np.ndarray, fill: float = 0) -> np.ndarray:
         if usable.all():
             return table
@@ -134,45 +113,46 @@ def _result(
         full[usable] = table
         return full
 
-    failed = ~np.isfinite(outcome.coefficients.sum(axis=1))
-    outcome.coefficients[failed] = 0
+    failed = ~np.isfinite(fits.coefficients.sum(axis=1))
+    fits.coefficients[failed] = 0
     status = np.select(
-        [failed, ~outcome.converged], [Status.FAILED, Status.UNCONVERGED], Status.FITTED
+        [failed, ~fits.converged], [Status.FAILED, Status.UNCONVERGED], Status.FITTED
     )
-    coefficients = everywhere(outcome.coefficients)
-    count = harmonics.coefficient_count(task.fod_lmax)
+    coefficients = everywhere(fits.coefficients)
+    count = harmonics.coefficient_count(inputs.fod_lmax)
     fractions = None
     if responses.gm is not None:
         amounts = coefficients[:, [0, count, count + 1]]
         fractions = np.maximum(amounts, 0) * np.float32(np.sqrt(4 * np.pi))
 
-    own_row, voxelwise = everywhere(np.arange(usable.sum())), outcome.unsmoothed
+    own_row, voxelwise = everywhere(np.arange(usable.sum())), fits.unsmoothed
 
     def unsmoothed(rows: np.ndarray) -> np.ndarray:
         assert voxelwise is not None
         return voxelwise(own_row[rows])[:, :count] * usable[rows, None]
 
-    options = task.options
+    options = inputs.options
     return FitResult(
         fod=Fod(coefficients[:, :count], scan.voxels),
         status=everywhere(status.astype(np.uint8), Status.SKIPPED),
         responses=responses,
-        noise=everywhere(task.sigma),
-        neighbours=everywhere(outcome.neighbours),
+        noise=everywhere(inputs.sigma),
+        neighbours=everywhere(fits.neighbours),
         fractions=fractions,
         parameters={
             "method": options.method,
-            "shells": [round(float(b), 1) for b in scan.gradients.shells],
-            "lmax": task.design.lmax,
-            "fod_lmax": task.fod_lmax,
+            "shells": [round(float(b), 1) for b in inputs.scan.gradients.shells],
+            "lmax": inputs.design.lmax,
+            "fod_lmax": inputs.fod_lmax,
             "normalise": options.normalise,
             "sigma": "estimated" if options.sigma is None else "given",
-            "median_sigma": float(np.median(task.sigma)),
+            "median_sigma": float(np.median(inputs.sigma)),
             "lambda": options.penalty,
-            "tolerance": task.effort.tolerance,
-            **outcome.parameters,
+            "tolerance": inputs.effort.tolerance,
+            **fits.parameters,
         },
         unsmoothed=None if voxelwise is None else unsmoothed,
+        gradient_check=inputs.calibration.gradient_check,
     )
 
 

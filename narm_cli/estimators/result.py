@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from narm_cli.calibration.gradient_check import GradientCheck
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses
 
@@ -37,6 +38,8 @@ class FitResult:
         parameters: The method and the settings in force, as plain JSON values.
         unsmoothed: Gives the SH coefficients of the voxel-wise fit for an array of row numbers;
             None if the method does not smooth.
+        gradient_check: The test of the gradient table's axes.
+        warnings: What the fit warned of.
     """
 
     fod: Fod
@@ -47,3 +50,5 @@ class FitResult:
     fractions: np.ndarray | None
     parameters: dict[str, object]
     unsmoothed: Callable[[np.ndarray], np.ndarray] | None
+    gradient_check: GradientCheck | None = None
+    warnings: tuple[str, ...] = ()

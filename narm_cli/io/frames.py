@@ -24,6 +24,14 @@ def is_sheared(affine: np.ndarray) -> bool:
     return bool(np.abs(axes.T @ axes - np.eye(3)).max() > _SHEAR)
 
 
+def is_usable(affine: np.ndarray) -> bool:
+    """Whether the affine is finite and far from singular."""
+    if not (np.abs(affine) < 1e12).all():
+        return False
+    largest, _, least = np.linalg.svd(affine[:3, :3], compute_uv=False)
+    return bool(least > max(1e-6 * largest, 1e-12))
+
+
 def voxel_size(affine: np.ndarray) -> np.ndarray:
     """The three sides of a voxel."""
     return np.linalg.norm(affine[:3, :3], axis=0)

@@ -1,30 +1,23 @@
 """Diffusion scans and the maps that go with them."""
 
-import logging
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 
+from narm_cli.calibration.intake import admitted
+from narm_cli.calibration.selection import require_enough, usable_voxels
 from narm_cli.errors import InputError
-from narm_cli.estimators.selection import require_enough, usable_voxels
-from narm_cli.io.gradient_files import GradientFiles, find_gradient_files
-from narm_cli.io.gradients import load_gradients, save_gradients
-from narm_cli.io.image_writer import save_image
-from narm_cli.io.images import Image, load_mask, open_image, open_volume
+from narm_cli.io.images.reader import Image, load_mask, open_image, open_volume
+from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike, beside
-from narm_cli.io.sidecars import sidecar_of
+from narm_cli.io.results.sidecars import sidecar_of
+from narm_cli.io.tables.gradient_files import GradientFiles, find_gradient_files
+from narm_cli.io.tables.gradients import load_gradients, save_gradients
 from narm_cli.model.gradients import GradientTable
-from narm_cli.model.scan import Scan, sample_signals
+from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
-
-log = logging.getLogger("narm")
-
-# From this b-value on, tissue is darker than at b=0 by more than any drift of the scanner.
-_CLEARLY_WEIGHTED = 500.0
-# So many voxels are not all zero in one volume by chance.
-_ENOUGH_VOXELS = 50
 
 
 @dataclass(frozen=True)
@@ -78,11 +71,7 @@ def load_scan(
     image, gradients, volumes = _open_scan(dwi, bval, bvec, grad)
     voxels = load_mask(mask, image) if mask else image.everywhere()
     scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
-    scan = _without_blank_volumes(scan, np.flatnonzero(volumes))
-    usable = usable_voxels(scan, str(mask) if mask else None)
-    scan = scan if mask else _foreground(scan, usable)
-    _question_order(scan)
-    return scan
+    return admitted(scan, np.flatnonzero(volumes), str(mask) if mask else None)
 
 
 def save_scan(path: PathLike, scan: Scan) -> None:
@@ -116,52 +105,3 @@ def _open_scan(
     gradients, volumes = load_gradients(files, image)
     require_enough(gradients, str(image.path))
     return image, gradients, volumes
-
-
-def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
-    """Leave out volumes that are zero or NaN throughout, as a failed reconstruction leaves them."""
-    has_signal = np.abs(sample_signals(scan)) > 0
-    if has_signal.any(axis=1).sum() < _ENOUGH_VOXELS:
-        return scan
-    blank = ~has_signal.any(axis=0)
-    # The sample only names suspects: it may all lie in an edge slice that `eddy` has zeroed.
-    blank[blank] = [not (np.abs(scan.signal[:, k]) > 0).any() for k in np.flatnonzero(blank)]
-    if blank.any():
-        log.warning(
-            "%s: leaving out volume %s (counting from 0), which holds no signal.",
-            scan.name,
-            ", ".join(map(str, numbers[blank])),
-        )
-        require_enough(scan.gradients.select(~blank), scan.name)
-    return scan.select_volumes(~blank)
-
-
-def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
-    from narm_cli.model.noise import clear_of_noise
-
-    # The table is the largest thing in memory, so its rows are moved up rather than copied.
-    rows = np.flatnonzero(usable)
-    signal = scan.signal[: len(rows)]
-    for start in range(0, len(rows), 4096):
-        signal[start : start + 4096] = scan.signal[rows[start : start + 4096]]
-    scan = Scan(signal, scan.voxels.select(usable), scan.gradients, scan.name)
-    clear = clear_of_noise(scan)
-    if not clear.any():
-        raise InputError(f"No voxel of {scan.name} stands clear of the noise. Give a --mask.")
-    log.info("no mask given: using the %d voxels that stand clear of the noise", clear.sum())
-    return Scan(signal[clear], scan.voxels.select(clear), scan.gradients, scan.name)
-
-
-def _question_order(scan: Scan) -> None:
-    """Warn if the brightest volumes are not the ones that the table calls b=0."""
-    sample = sample_signals(scan)
-    sample = sample[np.isfinite(sample).all(axis=1)]
-    # Each voxel gets one vote, so that a wild one cannot decide.
-    brightness = (sample / np.maximum(np.abs(sample).max(axis=1, keepdims=True), 1e-30)).sum(axis=0)
-    weighted = brightness[scan.gradients.b_values >= _CLEARLY_WEIGHTED]
-    if len(weighted) and weighted.max() > brightness[scan.gradients.is_b0].min():
-        log.warning(
-            "%s: a diffusion-weighted volume is brighter than a b=0 volume. Check that the "
-            "gradient table is this scan's, and in the order of its volumes.",
-            scan.name,
-        )

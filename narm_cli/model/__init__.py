@@ -1,1 +1,1 @@
-"""The scan and its signal model: gradients, responses, design and noise."""
+"""The data objects and the forward model. Nothing here estimates."""

@@ -1,6 +1,6 @@
 """The gradient table, its shells, and the degree that its directions support."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +22,13 @@ _COEFFICIENTS_PER_DIRECTION = 1.5
 class GradientTable:
     """Unit `directions` (n, 3) in scanner space and `b_values` (n,) in s/mm².
 
-    A b=0 volume has b-value 0 and a zero direction.
+    A b=0 volume has b-value 0 and a zero direction. `bvec_axes` (3, 3) takes the vectors of the
+    bvec file that the table came from to scanner space, so that messages can speak of its rows.
     """
 
     directions: np.ndarray
     b_values: np.ndarray
+    bvec_axes: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.b_values)
@@ -69,7 +71,7 @@ class GradientTable:
         return next((lmax for lmax in degrees if harmonics.coefficient_count(lmax) <= room), 2)
 
     def select(self, volumes: np.ndarray) -> "GradientTable":
-        return GradientTable(self.directions[volumes], self.b_values[volumes])
+        return replace(self, directions=self.directions[volumes], b_values=self.b_values[volumes])
 
 
 def match_shells(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
@@ -77,3 +79,8 @@ def match_shells(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
     gaps = np.abs(wanted[:, None] - offered)
     gaps = np.where((wanted[:, None] <= B0_LIMIT) == (offered <= B0_LIMIT), gaps, np.inf)
     return np.where(gaps.min(axis=1) < SHELL_GAP, gaps.argmin(axis=1), -1)
+
+
+def listing(b_values: np.ndarray) -> str:
+    """b-values for a message."""
+    return ", ".join(f"{b:.0f}" for b in b_values)

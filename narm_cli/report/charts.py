@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from narm_cli.model.coherence import AS_GIVEN, GradientCheck
+from narm_cli.calibration.gradient_check import AS_GIVEN, GradientCheck
 from narm_cli.model.response import Response, Responses
 from narm_cli.report.canvas import ACCENT, new_figure
 from narm_cli.sphere import harmonics

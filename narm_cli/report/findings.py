@@ -6,7 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from narm_cli.model.fod import Peaks
-from narm_cli.report.subject import Subject
+from narm_cli.report.contents import ReportContents
 
 _LEAST_SNR = 8.0
 _MOST_TROUBLED_SHARE = 0.01
@@ -28,42 +28,42 @@ class Finding:
     text: str
 
 
-def findings(subject: Subject, peaks: Peaks, anisotropy: np.ndarray) -> list[Finding]:
+def findings(contents: ReportContents, peaks: Peaks, anisotropy: np.ndarray) -> list[Finding]:
     white = (anisotropy >= _WHITE_MATTER) & (peaks.counts > 0)
     return [
-        Finding("Gradient table", *_gradients(subject)),
-        Finding("Noise", *_noise(subject, white)),
-        Finding("Voxels", *_voxels(subject)),
+        Finding("Gradient table", *_gradients(contents)),
+        Finding("Noise", *_noise(contents, white)),
+        Finding("Voxels", *_voxels(contents)),
         Finding("Peaks", *_peaks(peaks.counts[white])),
-        Finding("Warnings", *_warnings(subject)),
+        Finding("Warnings", *_warnings(contents)),
     ]
 
 
-def _gradients(subject: Subject) -> tuple[Level, str]:
-    if subject.gradients is None:
+def _gradients(contents: ReportContents) -> tuple[Level, str]:
+    if contents.gradients is None:
         return Level.UNKNOWN, "Not tested: that needs the scan."
     levels = {"ok": Level.FINE, "suspect": Level.LOOK}
-    return levels.get(subject.gradients.verdict, Level.UNKNOWN), subject.gradients.message
+    return levels.get(contents.gradients.verdict, Level.UNKNOWN), contents.gradients.message
 
 
-def _noise(subject: Subject, white: np.ndarray) -> tuple[Level, str]:
-    if subject.scan is None or subject.noise is None:
+def _noise(contents: ReportContents, white: np.ndarray) -> tuple[Level, str]:
+    if contents.scan is None or contents.noise is None:
         return Level.UNKNOWN, "The SNR is not known: that needs the scan."
-    rows = white & subject.scan.usable() & (subject.noise > 0)
+    rows = white & contents.scan.usable() & (contents.noise > 0)
     if not rows.any():
         return Level.UNKNOWN, "There is no white matter in which to measure the SNR."
-    snr = np.median(subject.scan.b0()[rows] / subject.noise[rows])
+    snr = np.median(contents.scan.b0()[rows] / contents.noise[rows])
     text = f"The median SNR of white matter at b=0 is {snr:.1f}."
     if snr < _LEAST_SNR:
         return Level.LOOK, f"{text} Under {_LEAST_SNR:g}, expect missed and false crossings."
     return Level.FINE, text
 
 
-def _voxels(subject: Subject) -> tuple[Level, str]:
-    total = len(subject.fod.coefficients)
-    if not subject.counts:
+def _voxels(contents: ReportContents) -> tuple[Level, str]:
+    total = len(contents.fod.coefficients)
+    if not contents.counts:
         return Level.UNKNOWN, f"There are {total:,}. How their fits went is not recorded."
-    troubles = {kind: count for kind, count in subject.counts.items() if count}
+    troubles = {kind: count for kind, count in contents.counts.items() if count}
     if not troubles:
         return Level.FINE, f"All {total:,} were fitted and converged."
     level = Level.LOOK if sum(troubles.values()) > _MOST_TROUBLED_SHARE * total else Level.FINE
@@ -84,9 +84,9 @@ def _peaks(counts: np.ndarray) -> tuple[Level, str]:
     return Level.FINE, text
 
 
-def _warnings(subject: Subject) -> tuple[Level, str]:
-    if subject.warnings:
-        return Level.LOOK, f"{len(subject.warnings)}, listed below."
-    if subject.fitted_by is None:
+def _warnings(contents: ReportContents) -> tuple[Level, str]:
+    if contents.warnings:
+        return Level.LOOK, f"{len(contents.warnings)}, listed below."
+    if contents.fitted_by is None:
         return Level.UNKNOWN, "There is no record of a fit by narm."
     return Level.FINE, "None."

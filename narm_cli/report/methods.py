@@ -6,7 +6,7 @@ from importlib import metadata
 import numpy as np
 
 from narm_cli.model.response import Responses
-from narm_cli.report.subject import Subject
+from narm_cli.report.contents import ReportContents
 from narm_cli.version import VERSION
 
 _WORKS = {
@@ -35,16 +35,16 @@ _POOLING = {
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "dipy", "matplotlib")
 
 
-def paragraph(subject: Subject) -> str | None:
+def paragraph(contents: ReportContents) -> str | None:
     """What was done; None for an FOD of which narm has no record."""
-    settings = subject.parameters
-    if subject.fitted_by is None or "method" not in settings:
+    settings = contents.parameters
+    if contents.fitted_by is None or "method" not in settings:
         return None
-    method, responses = str(settings["method"]), subject.responses
+    method, responses = str(settings["method"]), contents.responses
     sentences = [
-        f"Fibre orientation distributions (FODs) were estimated with narm {subject.fitted_by} "
+        f"Fibre orientation distributions (FODs) were estimated with narm {contents.fitted_by} "
         f"(method {method}) by non-negative spherical deconvolution with an L1 penalty on "
-        f"spherical needlets (Yang et al.), up to harmonic degree {subject.fod.lmax}.",
+        f"spherical needlets (Yang et al.), up to harmonic degree {contents.fod.lmax}.",
         _POOLING.get(method),
         settings.get("ot") == "flow"
         and "The optimal-transport distance was approximated by a flow on the sphere.",
@@ -56,8 +56,8 @@ def paragraph(subject: Subject) -> str | None:
         and "Isotropic terms for grey matter and CSF were fitted beside the FOD "
         "(Jeurissen et al., 2014).",
         settings.get("normalise") == "b0" and "Signals were divided by the b=0 signal.",
-        subject.gradients is not None
-        and subject.gradients.verdict == "ok"
+        contents.gradients is not None
+        and contents.gradients.verdict == "ok"
         and "The gradient table's axes were checked by fibre coherence (Schilling et al., 2019).",
     ]
     return " ".join(sentence for sentence in sentences if sentence)
@@ -68,16 +68,16 @@ def references(text: str) -> list[str]:
     return [reference for citation, reference in _WORKS.items() if f"({citation})" in text]
 
 
-def image_facts(subject: Subject) -> dict[str, str]:
-    voxels = subject.fod.voxels
+def image_facts(contents: ReportContents) -> dict[str, str]:
+    voxels = contents.fod.voxels
     sides = np.linalg.norm(voxels.affine[:3, :3], axis=0)
     facts = {
         "Grid": f"{' × '.join(map(str, voxels.shape))} voxels of "
         f"{' × '.join(f'{side:.3g}' for side in sides)} mm",
-        "FOD degree": str(subject.fod.lmax),
+        "FOD degree": str(contents.fod.lmax),
     }
-    if subject.scan is not None:
-        table = subject.scan.gradients
+    if contents.scan is not None:
+        table = contents.scan.gradients
         shells = zip(np.bincount(table.shell_of), table.shells, strict=True)
         facts["Volumes"] = ", ".join(f"{count} at b={b_value:.0f}" for count, b_value in shells)
         facts["Distinct directions"] = str(table.distinct_directions)
@@ -97,10 +97,10 @@ def response_origin(responses: Responses) -> str:
     return text
 
 
-def versions(subject: Subject) -> dict[str, str]:
+def versions(contents: ReportContents) -> dict[str, str]:
     libraries = ", ".join(f"{name} {_version_of(name)}" for name in _LIBRARIES)
     return {
-        "Fitted by": f"narm {subject.fitted_by}" if subject.fitted_by else "not recorded",
+        "Fitted by": f"narm {contents.fitted_by}" if contents.fitted_by else "not recorded",
         "Report by": f"narm {VERSION} on Python {platform.python_version()}, {libraries}",
     }
 

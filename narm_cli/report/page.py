@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.model.fod import Peaks
 from narm_cli.report import canvas, charts, contrast, glyphs, maps, methods
+from narm_cli.report.contents import ReportContents
 from narm_cli.report.crossings import crossing_region
 from narm_cli.report.findings import findings
 from narm_cli.report.planes import Plane, central_planes
-from narm_cli.report.subject import Subject
 
 
 @dataclass(frozen=True)
@@ -26,17 +26,17 @@ class _Section:
     picture: str
 
 
-def render(subject: Subject) -> str:
-    """The page of `subject`. It shows what is known, and says which checks it could not make."""
-    peaks, anisotropy = find_peaks(subject.fod), contrast.anisotropy(subject.fod, subject.scan)
+def render(contents: ReportContents) -> str:
+    """The page of `contents`. It shows what is known, and says which checks it could not make."""
+    peaks, anisotropy = find_peaks(contents.fod), contrast.anisotropy(contents.fod, contents.scan)
     planes = central_planes(peaks.voxels, anisotropy**2)
     with canvas.style():
         sections = [
-            *_fibre_sections(subject, planes, peaks, anisotropy),
-            *_map_sections(subject, planes, peaks),
-            *_input_sections(subject),
+            *_fibre_sections(contents, planes, peaks, anisotropy),
+            *_map_sections(contents, planes, peaks),
+            *_input_sections(contents),
         ]
-    paragraph = methods.paragraph(subject)
+    paragraph = methods.paragraph(contents)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("narm_cli.report", ""),
         autoescape=True,
@@ -45,19 +45,19 @@ def render(subject: Subject) -> str:
         lstrip_blocks=True,
     )
     page = environment.get_template("page.html.jinja").render(
-        subject=subject,
-        findings=findings(subject, peaks, anisotropy),
+        contents=contents,
+        findings=findings(contents, peaks, anisotropy),
         sections=sections,
         paragraph=paragraph,
         references=methods.references(paragraph or ""),
-        facts=methods.image_facts(subject) | methods.versions(subject),
+        facts=methods.image_facts(contents) | methods.versions(contents),
     )
     # A file name that is not UTF-8 reaches us with surrogates, which no page can hold.
     return page.encode(errors="backslashreplace").decode()
 
 
 def _fibre_sections(
-    subject: Subject, planes: list[Plane], peaks: Peaks, anisotropy: np.ndarray
+    contents: ReportContents, planes: list[Plane], peaks: Peaks, anisotropy: np.ndarray
 ) -> Iterator[_Section]:
     colours = contrast.direction_colours(peaks, anisotropy)
     yield _section(
@@ -69,9 +69,9 @@ def _fibre_sections(
     )
     region = crossing_region(peaks, anisotropy)
     rows = glyphs.shown_rows(region.window)
-    fods = {"FODs": subject.fod.coefficients[rows]}
-    if subject.unsmoothed is not None:
-        fods = {"Before smoothing": subject.unsmoothed(rows), "After smoothing": fods["FODs"]}
+    fods = {"FODs": contents.fod.coefficients[rows]}
+    if contents.unsmoothed is not None:
+        fods = {"Before smoothing": contents.unsmoothed(rows), "After smoothing": fods["FODs"]}
     yield _section(
         "FODs where fibres cross",
         "The region with the most crossings in its plane. Lobes should continue from voxel to "
@@ -80,50 +80,52 @@ def _fibre_sections(
     )
 
 
-def _map_sections(subject: Subject, planes: list[Plane], peaks: Peaks) -> Iterator[_Section]:
+def _map_sections(
+    contents: ReportContents, planes: list[Plane], peaks: Peaks
+) -> Iterator[_Section]:
     yield _section(
         "Number of peaks",
         "Peaks above a quarter of their voxel's largest. Crossings should form patches within "
         "white matter. Speckle is noise, and is usual in grey matter and CSF.",
         maps.count_map(planes, peaks.counts),
     )
-    if subject.fractions is not None:
-        total = np.maximum(subject.fractions.sum(axis=1, keepdims=True), 1e-30)
+    if contents.fractions is not None:
+        total = np.maximum(contents.fractions.sum(axis=1, keepdims=True), 1e-30)
         yield _section(
             "Tissues",
             "Blue is white matter, green grey matter and red CSF, as shares of the voxel.",
-            maps.colour_map(planes, subject.fractions[:, ::-1] / total),
+            maps.colour_map(planes, contents.fractions[:, ::-1] / total),
         )
-    if subject.noise is not None:
+    if contents.noise is not None:
         yield _section(
             "Noise",
             "The noise level σ in the scan's units. It should vary smoothly, and often rises "
             "towards the centre. Stripes or patches point to motion or artefacts.",
-            maps.scalar_map(planes, _where_positive(subject.noise), "σ", 0),
+            maps.scalar_map(planes, _where_positive(contents.noise), "σ", 0),
         )
-    if subject.neighbours is not None:
+    if contents.neighbours is not None:
         yield _section(
             "Effective number of neighbours",
             "How many voxels each estimate pools; 1 is no smoothing. It should be high within "
             "uniform tissue and fall where the fibres change.",
-            maps.scalar_map(planes, _where_positive(subject.neighbours), "voxels", 1),
+            maps.scalar_map(planes, _where_positive(contents.neighbours), "voxels", 1),
         )
 
 
-def _input_sections(subject: Subject) -> Iterator[_Section]:
-    if subject.responses is not None:
+def _input_sections(contents: ReportContents) -> Iterator[_Section]:
+    if contents.responses is not None:
         yield _section(
             "Response",
             "A fibre's signal should be lowest along it, and rise smoothly towards 90°."
-            + methods.response_origin(subject.responses),
-            charts.response_chart(subject.responses),
+            + methods.response_origin(contents.responses),
+            charts.response_chart(contents.responses),
         )
-    if subject.gradients is not None and subject.gradients.scores:
+    if contents.gradients is not None and contents.gradients.scores:
         yield _section(
             "Gradient table",
             "How well fibres continue along their own direction under each flip and swap of the "
             "table's axes. In a brain the table as given, in yellow, should come first.",
-            charts.gradient_chart(subject.gradients),
+            charts.gradient_chart(contents.gradients),
         )
 
 

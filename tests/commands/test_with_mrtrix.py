@@ -9,8 +9,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from narm_cli.estimators.group import mean_responses
-from narm_cli.io.responses import load_responses
+from narm_cli.io.tables.responses import load_responses
+from narm_cli.study.mean_response import mean_responses
 from tests.support import narm, refusal
 from tests.synthetic import OBLIQUE, RAS, degrees_between, read, save, stored_as, synthetic, unit
 

@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from narm_cli.calibration.gradient_check import GradientCheck
 from narm_cli.evaluation.paper_phantom import paper_phantom
-from narm_cli.model.coherence import GradientCheck
 from narm_cli.model.fod import Fod
+from narm_cli.report.contents import ReportContents
 from narm_cli.report.findings import Level, findings
-from narm_cli.report.subject import Subject
 
 PHANTOM = paper_phantom(size=5)
-SOUND = Subject(
+SOUND = ReportContents(
     name="",
     fod=Fod(np.zeros((125, 45)), PHANTOM.scan.voxels),
     scan=PHANTOM.scan,

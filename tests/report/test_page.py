@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from narm_cli.calibration.gradient_check import GradientCheck
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import METHODS, FitOptions
 from narm_cli.evaluation.paper_phantom import paper_phantom
-from narm_cli.model.coherence import GradientCheck
 from narm_cli.model.fod import Fod
 from narm_cli.model.voxels import Voxels
 from narm_cli.report import methods
+from narm_cli.report.contents import ReportContents
 from narm_cli.report.page import render
-from narm_cli.report.subject import Subject
 
 MARKUP = '<script>alert("x")</script> & $x^$'
 
@@ -44,7 +44,9 @@ def subject():
     phantom = paper_phantom(size=4)
     result = fit(phantom.scan, phantom.responses, FitOptions(method="narm-ot-1", steps=2))
     check = GradientCheck("ok", "All is well.", scores={"x,y,z": 0.6, "-x,y,z": 0.4})
-    return Subject.of_fit(phantom.scan, result, gradients=check, command="narm fit dwi.nii")
+    return ReportContents.of_fit(
+        phantom.scan, replace(result, gradient_check=check), command="narm fit dwi.nii"
+    )
 
 
 def test_a_fit_shows_every_picture_and_needs_nothing_else(subject):
@@ -65,7 +67,7 @@ def test_a_fit_shows_every_picture_and_needs_nothing_else(subject):
 
 
 def test_the_users_text_stays_text(subject):
-    hostile = Subject(
+    hostile = ReportContents(
         name=MARKUP + "\udce9",
         fod=subject.fod,
         warnings=[MARKUP],
@@ -81,7 +83,7 @@ def test_the_users_text_stays_text(subject):
 
 
 def test_another_tools_fod_gets_no_claims_that_were_not_checked(subject):
-    page = Page(render(Subject(name="fod.nii", fod=subject.fod)))
+    page = Page(render(ReportContents(name="fod.nii", fod=subject.fod)))
     assert len(page.pictures) == 3
     assert "could not be checked: gradient table, noise, voxels, warnings" in page.text
     assert "Methods" not in page.text
@@ -91,7 +93,9 @@ def test_another_tools_fod_gets_no_claims_that_were_not_checked(subject):
 def test_a_sliver_without_peaks_gets_a_page_that_says_so(shape):
     voxels = Voxels(np.ones(shape, bool), np.eye(4))
     nothing = np.zeros(len(voxels))
-    empty = Subject(name="fod.nii", fod=Fod(np.zeros((len(voxels), 6)), voxels), noise=nothing)
+    empty = ReportContents(
+        name="fod.nii", fod=Fod(np.zeros((len(voxels), 6)), voxels), noise=nothing
+    )
     assert "No voxel has a peak" in render(empty)
 
 
@@ -101,8 +105,8 @@ def test_neither_storage_order_nor_matplotlibs_settings_change_the_pictures(subj
     voxels = Voxels(fod.voxels.mask, affine)
     image = fod.voxels.scatter(fod.coefficients)[::-1, :, ::-1].transpose(1, 2, 0, 3)
     with mpl.rc_context({"image.origin": "upper", "font.size": 30, "savefig.dpi": 20}):
-        stored = Page(render(Subject(name="", fod=Fod(voxels.take(image), voxels))))
-    for title, picture in Page(render(Subject(name="", fod=fod))).pictures.items():
+        stored = Page(render(ReportContents(name="", fod=Fod(voxels.take(image), voxels))))
+    for title, picture in Page(render(ReportContents(name="", fod=fod))).pictures.items():
         np.testing.assert_array_equal(picture, stored.pictures[title])
 
 

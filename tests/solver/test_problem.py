@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from narm_cli.estimators.task import DEFAULT_TOLERANCE
+from narm_cli.estimators.inputs import DEFAULT_TOLERANCE
 from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
 from narm_cli.model.response import Responses, tensor_response

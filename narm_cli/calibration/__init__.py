@@ -1,0 +1,1 @@
+"""What is measured from a scan before it is fitted, each thing once."""

@@ -1,0 +1,103 @@
+"""Everything that is measured from a scan before it is fitted, in one pass and one object."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from narm_cli.calibration import selection
+from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
+from narm_cli.calibration.matching import matched
+from narm_cli.calibration.noise import Noise, measure_noise
+from narm_cli.calibration.responses import ResponseRequest, completed
+from narm_cli.calibration.tensors import Tensors, fit_tensors
+from narm_cli.errors import InputError
+from narm_cli.model.response import Responses
+from narm_cli.model.scan import Scan
+
+log = logging.getLogger("narm")
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A `scan` cut to the volumes in use and to its `usable` voxels, and what it shows.
+
+    `usable` has one entry for each voxel of the original scan. All other arrays have the rows of
+    `scan`. The `tensors` are averaged with their face neighbours'.
+    """
+
+    scan: Scan
+    usable: np.ndarray
+    noise: Noise
+    tensors: Tensors
+    gradient_check: GradientCheck
+    responses: Responses
+
+
+def calibrate(
+    scan: Scan,
+    request: ResponseRequest,
+    *,
+    shells: Sequence[float] | None = None,
+    sigma: float | np.ndarray | None = None,
+) -> Calibration:
+    """Measure the scan on the chosen `shells`, taking its noise level from `sigma` if given."""
+    volumes = selection.chosen_volumes(scan, shells)
+    if request.given is None:
+        scan = scan.select_volumes(volumes)
+        selection.check_protocol(scan)
+    else:
+        scan, given = matched(scan, volumes, request.given)
+        request = replace(request, given=given)
+    if request.tissues:
+        selection.check_tissues_possible(scan.gradients, scan.name)
+    elif request.tissues is None:
+        enough = len(scan.gradients.shells) >= selection.B_VALUES_FOR_TISSUES
+        request = replace(request, tissues=enough)
+    usable = selection.usable_voxels(scan)
+    scan = scan.select_voxels(usable)
+
+    noise = measure_noise(scan, _given_sigma(sigma, usable))
+    tensors = fit_tensors(scan, pooled=True)
+    verdict = verdict_from(scan, tensors, quick=True)
+    responses = completed(request, scan, tensors, noise)
+    return Calibration(scan, usable, noise, tensors, verdict, responses)
+
+
+def estimate_response(
+    scan: Scan,
+    *,
+    model: str = "fitted",
+    shells: Sequence[float] | None = None,
+    tissues: bool = False,
+) -> Responses:
+    """Estimate the single-fibre response, and with `tissues` those of grey matter and CSF.
+
+    `model` "fitted" gives each shell a free profile without the Rician floor; "tensor" is the
+    paper's rule. `shells` limits the b-values used. Tissues need three b-values, b=0 included.
+    """
+    if model not in ("fitted", "tensor"):
+        raise InputError(f"The response model is {model!r}; use 'fitted' or 'tensor'.")
+    return calibrate(scan, ResponseRequest(None, model, bool(tissues)), shells=shells).responses
+
+
+def _given_sigma(given: float | np.ndarray | None, usable: np.ndarray) -> np.ndarray | None:
+    """The user's σ for the usable voxels. Holes in a map, as at its rim, get its median."""
+    if given is None:
+        return None
+    if np.shape(given) not in ((), usable.shape):
+        raise InputError(
+            f"sigma has the shape {np.shape(given)}; give a number, or one value for "
+            f"each of the scan's {len(usable)} voxels."
+        )
+    sigma = np.broadcast_to(given, usable.shape)[usable].astype(np.float32)
+    known = np.isfinite(sigma) & (sigma > 0)
+    if not known.any():
+        raise InputError("--sigma is nowhere positive in the mask. Give this scan's noise map.")
+    if not known.all():
+        log.warning(
+            "The noise map has no positive value in %d voxels; they get its median.", (~known).sum()
+        )
+        sigma[~known] = np.median(sigma[known])
+    return sigma

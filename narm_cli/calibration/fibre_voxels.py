@@ -1,0 +1,109 @@
+"""Choosing the voxels that hold a single fibre, from which a response is estimated."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from narm_cli.calibration.tensors import Tensors, tensor_volumes
+from narm_cli.errors import InputError
+from narm_cli.model.gradients import GradientTable
+from narm_cli.model.scan import Scan
+from narm_cli.sphere import harmonics
+
+log = logging.getLogger("narm")
+
+# The paper's rule, and how many voxels must meet it.
+LEAST_FA = 0.8
+MOST_MINOR_RATIO = 1.5
+ENOUGH_VOXELS = 20
+
+_FEWEST_VOXELS = 10
+_MOST_CANDIDATES = 3000
+# In standard errors.
+_SHARPNESS_MARGIN = 2.0
+# As a multiple of the candidates' lower quartile.
+_MOST_MISFIT = 1.5
+
+
+def ranked(scan: Scan, pooled: Tensors) -> np.ndarray:
+    """The rows that plausibly hold tissue, those with the most linear tensor first.
+
+    Noise alone gives dark voxels a high FA, so the rank comes from the `pooled` tensors.
+    """
+    b0, values = scan.b0(), pooled.eigenvalues
+    diffusing = pooled.mean_diffusivity > max(0.25 * np.median(pooled.mean_diffusivity), 0)
+    rows = np.flatnonzero(diffusing & (b0 > 0.25 * np.median(b0)) & (values[:, 2] > 0))
+    if len(rows) == 0:
+        raise InputError(
+            f"{scan.name}: no voxel's signal falls with b as diffusion would make it, so no "
+            "response can be estimated. Check the b-values and the mask, or pass --response."
+        )
+    linearity = 1 - values[rows, 1] / values[rows, 0]
+    return rows[np.argsort(-linearity, kind="stable")]
+
+
+def candidates(
+    scan: Scan, pooled: Tensors, refit: Callable[[np.ndarray, GradientTable], Tensors]
+) -> tuple[np.ndarray, Tensors, np.ndarray]:
+    """The first `ranked` rows, their own tensors, and which of them meet the paper's rule."""
+    rows = ranked(scan, pooled)[:_MOST_CANDIDATES]
+    volumes = tensor_volumes(scan.gradients)
+    tensors = refit(scan.signal[rows][:, volumes], scan.gradients.select(volumes))
+    round_profile = tensors.eigenvalues[:, 1] < MOST_MINOR_RATIO * tensors.eigenvalues[:, 2]
+    positive = tensors.eigenvalues[:, 2] > 0.01 * tensors.eigenvalues[:, 0]
+    return rows, tensors, (tensors.fa > LEAST_FA) & round_profile & positive
+
+
+def best_count(scan: Scan) -> int:
+    """How many of the ranked voxels count as the best: a twentieth of the scan, within limits."""
+    return int(np.clip(len(scan.signal) // 20, _FEWEST_VOXELS, _MOST_CANDIDATES))
+
+
+def say_if_few_qualify(scan: Scan, qualifies: np.ndarray, used: int) -> None:
+    if qualifies.sum() < ENOUGH_VOXELS:
+        log.warning(
+            "%s: only %d voxels have FA > %g with a round profile, so the response comes from "
+            "the %d best-ranked voxels.",
+            scan.name,
+            qualifies.sum(),
+            LEAST_FA,
+            used,
+        )
+
+
+def symmetric(
+    signal: np.ndarray, cosines: np.ndarray, table: GradientTable, sigma: np.ndarray
+) -> np.ndarray:
+    """Which voxels have a signal that depends on the angle to their axis alone.
+
+    Pulsation and motion leave voxels, and whole patches, that look sharper than any fibre.
+    """
+    squares = np.zeros(len(signal))
+    for shell in range(1, len(table.shells)):
+        volumes = table.shell_of == shell
+        design, values = harmonics.zonal_basis(cosines[:, volumes], 6), signal[:, volumes, None]
+        squares += np.sum((values - design @ (np.linalg.pinv(design) @ values)) ** 2, axis=(1, 2))
+    misfit = np.sqrt(squares) / sigma
+    return misfit <= _MOST_MISFIT * np.quantile(misfit, 0.25)
+
+
+def sharpest(
+    signal: np.ndarray, cosines: np.ndarray, table: GradientTable, sigma: np.ndarray
+) -> np.ndarray:
+    """Which voxels are in the sharpest tenth, or too close to it for the noise to tell.
+
+    Without that margin, a noisy scan would pick the voxels that its noise had sharpened.
+    """
+    weighted = ~table.is_b0
+    shell_means = np.eye(len(table.shells))[table.shell_of[weighted], 1:]
+    shell_means /= np.sqrt(shell_means.sum(axis=0))
+    pattern = 1 - cosines[:, weighted] ** 2
+    pattern -= pattern @ shell_means @ shell_means.T
+    scale = np.sum(pattern**2, axis=1) * np.abs(signal[:, weighted]).mean(axis=1)
+    sharpness = np.sum(pattern * signal[:, weighted], axis=1) / scale
+    error = np.median(sigma * np.linalg.norm(pattern, axis=1) / scale)
+    falling = np.sort(sharpness)[::-1]
+    limit = falling[len(falling) // 20] - _SHARPNESS_MARGIN * error
+    fewest = min(max(len(falling) // 10, _FEWEST_VOXELS), len(falling))
+    return sharpness >= min(limit, falling[fewest - 1])

@@ -1,0 +1,76 @@
+"""What every scan goes through as it is read: blank volumes and the background are left out."""
+
+import logging
+
+import numpy as np
+
+from narm_cli.calibration.noise import clear_of_noise
+from narm_cli.calibration.selection import require_enough, usable_voxels
+from narm_cli.errors import InputError
+from narm_cli.model.scan import Scan, sample_signals
+
+log = logging.getLogger("narm")
+
+# From this b-value on, tissue is darker than at b=0 by more than any drift of the scanner.
+_CLEARLY_WEIGHTED = 500.0
+# So many voxels are not all zero in one volume by chance.
+_ENOUGH_VOXELS = 50
+
+
+def admitted(scan: Scan, numbers: np.ndarray, mask: str | None) -> Scan:
+    """The part of a freshly read scan that is worth fitting. Its signal may be overwritten.
+
+    `numbers` are its volumes' places in the image, and `mask` is the name of its mask, if any.
+    """
+    scan = _without_blank_volumes(scan, numbers)
+    usable = usable_voxels(scan, mask)
+    scan = scan if mask else _foreground(scan, usable)
+    _question_order(scan)
+    return scan
+
+
+def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
+    """Leave out volumes that are zero or NaN throughout, as a failed reconstruction leaves them."""
+    has_signal = np.abs(sample_signals(scan)) > 0
+    if has_signal.any(axis=1).sum() < _ENOUGH_VOXELS:
+        return scan
+    blank = ~has_signal.any(axis=0)
+    # The sample only names suspects: it may all lie in an edge slice that `eddy` has zeroed.
+    blank[blank] = [not (np.abs(scan.signal[:, k]) > 0).any() for k in np.flatnonzero(blank)]
+    if blank.any():
+        log.warning(
+            "%s: leaving out volume %s (counting from 0), which holds no signal.",
+            scan.name,
+            ", ".join(map(str, numbers[blank])),
+        )
+        require_enough(scan.gradients.select(~blank), scan.name)
+    return scan.select_volumes(~blank)
+
+
+def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
+    # The table is the largest thing in memory, so its rows are moved up rather than copied.
+    rows = np.flatnonzero(usable)
+    signal = scan.signal[: len(rows)]
+    for start in range(0, len(rows), 4096):
+        signal[start : start + 4096] = scan.signal[rows[start : start + 4096]]
+    scan = Scan(signal, scan.voxels.select(usable), scan.gradients, scan.name)
+    clear = clear_of_noise(scan)
+    if not clear.any():
+        raise InputError(f"No voxel of {scan.name} stands clear of the noise. Give a --mask.")
+    log.info("no mask given: using the %d voxels that stand clear of the noise", clear.sum())
+    return Scan(signal[clear], scan.voxels.select(clear), scan.gradients, scan.name)
+
+
+def _question_order(scan: Scan) -> None:
+    """Warn if the brightest volumes are not the ones that the table calls b=0."""
+    sample = sample_signals(scan)
+    sample = sample[np.isfinite(sample).all(axis=1)]
+    # Each voxel gets one vote, so that a wild one cannot decide.
+    brightness = (sample / np.maximum(np.abs(sample).max(axis=1, keepdims=True), 1e-30)).sum(axis=0)
+    weighted = brightness[scan.gradients.b_values >= _CLEARLY_WEIGHTED]
+    if len(weighted) and weighted.max() > brightness[scan.gradients.is_b0].min():
+        log.warning(
+            "%s: a diffusion-weighted volume is brighter than a b=0 volume. Check that the "
+            "gradient table is this scan's, and in the order of its volumes.",
+            scan.name,
+        )

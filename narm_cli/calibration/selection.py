@@ -1,0 +1,88 @@
+"""The volumes and voxels of a scan that an estimator can work with."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from narm_cli.errors import InputError
+from narm_cli.model.gradients import (
+    B0_LIMIT,
+    FEWEST_DIRECTIONS,
+    GradientTable,
+    listing,
+    match_shells,
+)
+from narm_cli.model.scan import Scan
+
+log = logging.getLogger("narm")
+
+# b=0, and two shells to tell tissues apart by their decay.
+B_VALUES_FOR_TISSUES = 3
+_WIDEST_SHELL = 0.25
+
+
+def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:
+    """Which volumes belong to b=0 or to one of `shells`; all of them by default."""
+    table = scan.gradients
+    if shells is None:
+        return np.ones(len(table), bool)
+    wanted = np.array([b for b in shells if not 0 <= b <= B0_LIMIT], float)
+    found = match_shells(wanted, table.shells)
+    if (found < 0).any():
+        raise InputError(
+            f"{scan.name} has no shell at b = {listing(wanted[found < 0])}. "
+            f"Choose --shells from {listing(table.shells)}."
+        )
+    return table.is_b0 | np.isin(table.shell_of, found)
+
+
+def require_enough(table: GradientTable, name: str) -> None:
+    """Refuse a gradient table from which no FOD can be had."""
+    if not table.is_b0.any():
+        raise InputError(
+            f"{name} has no b=0 volume (b of {B0_LIMIT:g} or less) to use. "
+            "Add the scan's b=0 volumes to the image and the gradient table."
+        )
+    if table.distinct_directions < FEWEST_DIRECTIONS:
+        raise InputError(
+            f"{name} has {table.distinct_directions} distinct directions, but an FOD "
+            f"needs at least {FEWEST_DIRECTIONS}. Use more shells, join it with the subject's "
+            "other runs, or fit a tensor instead."
+        )
+
+
+def check_protocol(scan: Scan) -> None:
+    """Refuse too few volumes, and warn of b-values that form no shells."""
+    table = scan.gradients
+    require_enough(table, scan.name)
+    for shell, mean in enumerate(table.shells[1:], start=1):
+        b_values = table.b_values[table.shell_of == shell]
+        if np.ptp(b_values) > max(_WIDEST_SHELL * mean, 200):
+            log.warning(
+                "%s: b = %.0f to %.0f runs together as one shell, which one row of a response "
+                "describes only roughly.",
+                scan.name,
+                b_values.min(),
+                b_values.max(),
+            )
+
+
+def check_tissues_possible(
+    table: GradientTable, name: str, remedy: str = "Use the white-matter response alone."
+) -> None:
+    if len(table.shells) < B_VALUES_FOR_TISSUES:
+        raise InputError(
+            f"{name} has only b = {listing(table.shells)} in use, and telling three tissues apart "
+            f"takes three b-values. {remedy}"
+        )
+
+
+def usable_voxels(scan: Scan, mask: str | None = "its mask") -> np.ndarray:
+    """Which voxels can be fitted; there must be one. `mask` is the name of the mask, if any."""
+    if not (usable := scan.usable()).any():
+        raise InputError(
+            f"{scan.name} has no voxel with finite values and a positive b=0 signal"
+            + (f" in {mask}. Check that the two belong together." if mask else ". Check the image.")
+        )
+    return usable

@@ -1,0 +1,1 @@
+"""narm-plus, the default method."""

@@ -1,0 +1,1 @@
+"""Image files: their headers, and reading and writing their values."""

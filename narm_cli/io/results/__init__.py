@@ -1,0 +1,1 @@
+"""What narm writes of a fit: FODs, peaks, maps and sidecars."""

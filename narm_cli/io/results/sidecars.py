@@ -1,0 +1,64 @@
+"""The JSON file beside an image. The keys in capitals are those of BIDS's draft for diffusion."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from narm_cli.errors import InputError
+from narm_cli.io.outputs import write_text
+from narm_cli.io.paths import beside, is_there
+from narm_cli.io.tables.text import read_text
+from narm_cli.version import VERSION
+
+FORMAT_VERSION = 1
+
+
+def sidecar_of(image: Path) -> Path:
+    return beside(image, ".json")
+
+
+def save_sidecar(image: Path, fields: Mapping[str, object]) -> None:
+    """Write `fields` beside `image`, after the versions of the format and of narm."""
+    stamp = {"format_version": FORMAT_VERSION, "narm_version": VERSION}
+    write_text(sidecar_of(image), to_json({**stamp, **fields}))
+
+
+def load_sidecar(image: Path) -> dict[str, Any]:
+    """The sidecar that narm wrote for `image`; empty if there is none, or it is another tool's."""
+    path = sidecar_of(image)
+    if not is_there(path):
+        return {}
+    try:
+        fields = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Restore or remove it.") from error
+    if not isinstance(fields, dict) or "narm_version" not in fields:
+        return {}
+    if fields.get("format_version") not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path} has format version {fields.get('format_version')!r}, but narm {VERSION} reads "
+            f"up to {FORMAT_VERSION}. Upgrade narm."
+        )
+    return fields
+
+
+def to_json(value: object) -> str:
+    """Strict, indented JSON, with arrays as lists and null for what is not finite."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, Path):
+        return str(value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

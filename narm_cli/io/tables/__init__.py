@@ -1,0 +1,1 @@
+"""Text files of numbers: gradient tables and responses."""

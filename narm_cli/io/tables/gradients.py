@@ -1,0 +1,145 @@
+"""FSL's and MRtrix3's gradient files, to a table in scanner space and back."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+from nibabel.orientations import aff2axcodes
+
+from narm_cli.errors import InputError
+from narm_cli.io import frames
+from narm_cli.io.images.reader import Image
+from narm_cli.io.outputs import write_text
+from narm_cli.io.paths import is_there
+from narm_cli.io.tables.gradient_files import GradientFiles
+from narm_cli.io.tables.gradient_values import (
+    UNIT_TOLERANCE,
+    StoredGradients,
+    gradient_table,
+    vector_lengths,
+)
+from narm_cli.io.tables.text import format_rows, read_table
+from narm_cli.model.gradients import B0_LIMIT, GradientTable
+
+log = logging.getLogger("narm")
+
+_SAME_AXIS = float(np.cos(np.radians(1.0)))
+
+
+def load_gradients(files: GradientFiles, image: Image) -> tuple[GradientTable, np.ndarray]:
+    """The table of the image's usable volumes, and a boolean for each volume that picks them."""
+    if files.grad:
+        rows = _read_mrtrix(files.grad, image)
+        if files.bval and files.bvec:
+            _mention_rival(rows, files.bval, files.bvec, image)
+    else:
+        assert files.bval and files.bvec
+        rows = _read_fsl(files.bval, files.bvec, image)
+        _question_bvec(rows, image)
+    log.info("gradients from %s", " and ".join(map(str, {rows.value_file: 0, rows.vector_file: 0})))
+
+    axes = None if files.grad else frames.bvec_frame(image.header.affine)
+    return gradient_table(rows, axes)
+
+
+def save_gradients(bval: Path, bvec: Path, table: GradientTable, affine: np.ndarray) -> None:
+    """Write FSL's pair of files for an image with this `affine`."""
+    write_text(bval, format_rows(table.b_values[None]))
+    write_text(bvec, format_rows(np.round(table.directions @ frames.bvec_frame(affine), 10).T))
+
+
+def _read_fsl(bval: Path, bvec: Path, image: Image) -> StoredGradients:
+    b_values = _read_columns(bval, 1, "b-values", image)[:, 0]
+    vectors = _read_columns(bvec, 3, "vectors", image)
+    with np.errstate(all="ignore"):
+        return StoredGradients(
+            vectors @ frames.bvec_frame(image.header.affine).T, b_values, bvec, bval
+        )
+
+
+def _read_mrtrix(grad: Path, image: Image) -> StoredGradients:
+    table = _read_columns(grad, 4, "entries `x y z b`", image)
+    if (np.abs(table[:, :3]) > B0_LIMIT).any() and (np.abs(table[:, 3]) < 2).all():
+        raise InputError(f"{grad} does not have its b-values last. Order its columns `x y z b`.")
+    return StoredGradients(table[:, :3], table[:, 3], grad, grad)
+
+
+def _read_columns(path: Path, width: int, entries: str, image: Image) -> np.ndarray:
+    """The table (volumes, width), from a file that holds it either way round."""
+    volumes = image.header.volumes
+    values = read_table(path, volumes * width).values
+    if width not in values.shape:
+        raise InputError(
+            f"{path} has {values.shape[0]} rows of {values.shape[1]} numbers, but {entries} take "
+            f"{width} in one direction and {volumes}, one for each volume, in the other. "
+            "Check that it is the right kind of file."
+        )
+    values = values if values.shape[1] == width else values.T
+    if len(values) != volumes:
+        raise InputError(
+            f"{path} has {len(values)} {entries}, but {image.path} has {volumes} volumes. "
+            "Give the gradient files that belong to this image."
+        )
+    if (np.abs(values) > 1e15).any():
+        raise InputError(f"{path} holds an infinite or absurdly large number. Correct it.")
+    # A vector that is all NaN means "none"; a NaN beside a real component means damage.
+    vectors = values[:, :3]
+    if (spoilt := np.isnan(vectors).any(axis=1) & (np.abs(vectors) > 0).any(axis=1)).any():
+        raise InputError(
+            f"{path}: the vector of volume {np.argmax(spoilt)} (counting from 0) is partly NaN. "
+            "Correct it."
+        )
+    return values
+
+
+def _mention_rival(rows: StoredGradients, bval: Path, bvec: Path, image: Image) -> None:
+    try:
+        agree = _agree(rows, _read_fsl(bval, bvec, image))
+    except InputError:
+        agree = False
+    if not agree:
+        log.warning(
+            "%s disagrees with %s and %s. Using the former, which is the right one in QSIPrep's "
+            "output; give --bval and --bvec to use the others.",
+            rows.vector_file,
+            bval,
+            bvec,
+        )
+
+
+def _question_bvec(rows: StoredGradients, image: Image) -> None:
+    """Warn of the known ways in which a bvec file is not in the frame that FSL defines."""
+    bvec, affine = Path(rows.vector_file), image.header.affine
+    if frames.is_sheared(affine):
+        log.warning(
+            "%s has sheared axes. Turning %s by the nearest rotation; --grad avoids the doubt.",
+            image.path,
+            bvec,
+        )
+    if is_there(sibling := bvec.with_suffix(".b")):
+        try:
+            agree = _agree(rows, _read_mrtrix(sibling, image))
+        except InputError:
+            return
+        if not agree:
+            log.warning(
+                "%s disagrees with %s beside it. For QSIPrep's output, give the latter as --grad.",
+                bvec,
+                sibling,
+            )
+    elif bvec.name.endswith("desc-preproc_dwi.bvec") and aff2axcodes(affine) == ("L", "P", "S"):
+        log.warning(
+            "%s looks like QSIPrep's, whose bvec files lack FSL's flip of x. If it is, use --grad "
+            "with the .b file that QSIPrep wrote beside it.",
+            bvec,
+        )
+
+
+def _agree(one: StoredGradients, other: StoredGradients) -> bool:
+    """Whether two tables have the same axes and b-values, to within rounding."""
+    lengths, other_lengths = vector_lengths(one.vectors), vector_lengths(other.vectors)
+    with np.errstate(all="ignore"):
+        b, other_b = one.b_values * lengths**2, other.b_values * other_lengths**2
+        cosines = np.abs((one.vectors * other.vectors).sum(axis=1)) / (lengths * other_lengths)
+    same_b = np.allclose(b, other_b, rtol=2 * UNIT_TOLERANCE, atol=B0_LIMIT)
+    return same_b and not (cosines[b > B0_LIMIT] < _SAME_AXIS).any()

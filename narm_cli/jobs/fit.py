@@ -1,0 +1,124 @@
+"""One scan from its files to its outputs: what `narm fit` does once and `narm batch` many times."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from narm_cli.calibration import selection
+from narm_cli.errors import InputError
+from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.options import FitOptions
+from narm_cli.estimators.peaks import find_peaks
+from narm_cli.estimators.result import FitResult
+from narm_cli.io.images.writer import save_image
+from narm_cli.io.outputs import Outputs
+from narm_cli.io.results.fods import save_fod
+from narm_cli.io.results.maps import map_files, save_maps
+from narm_cli.io.results.peaks import save_peaks
+from narm_cli.io.results.sh_conventions import NATIVE
+from narm_cli.io.results.sidecar_fields import fit_record, scan_record
+from narm_cli.io.results.sidecars import sidecar_of
+from narm_cli.io.scans import ScanFiles, load_noise_map
+from narm_cli.io.tables.responses import load_responses
+from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import recorded_warnings
+
+log = logging.getLogger("narm")
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedFit:
+    """A fit, with the `record` of it for the sidecar."""
+
+    scan: Scan
+    result: FitResult
+    record: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitJob:
+    """The inputs, settings and outputs of a fit. Each optional output is None if not wanted.
+
+    Without `needs_fractions`, `fractions` is written only if the fit has any.
+    """
+
+    scan_files: ScanFiles
+    responses: tuple[Path, ...] = ()
+    sigma_map: Path | None = None
+    options: FitOptions
+    basis: str = NATIVE
+    command: str
+    force: bool = False
+    fod: Path
+    peaks: Path | None = None
+    fractions: Path | None = None
+    needs_fractions: bool = True
+    maps: Path | None = None
+    report: Path | None = None
+
+    def outputs(self) -> Outputs:
+        maps = map_files(self.maps).values() if self.maps else []
+        return Outputs(
+            images=[self.fod, self.peaks, self.fractions, *maps],
+            texts=[sidecar_of(self.fod), self.report],
+            folders=[self.maps],
+            inputs=[*self.scan_files.paths(), *self.responses, self.sigma_map],
+            force=self.force,
+        )
+
+    def run(self) -> None:
+        outputs = self.outputs()
+        outputs.check()
+        fitted = self.estimate()
+        with outputs.writing():
+            self.save(fitted)
+        log.info("wrote %s", self.fod)
+
+    def estimate(self) -> RecordedFit:
+        with recorded_warnings() as warnings:
+            responses = load_responses(*self.responses) if self.responses else None
+            scan, options = self.scan_files.load(), self.options
+            if self.sigma_map:
+                options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
+            if self.fractions and self.needs_fractions:
+                _require_tissues(scan, options)
+            result = fit(scan, responses, options)
+        inputs = {**self.scan_files.by_role(), "response": self.responses, "sigma": self.sigma_map}
+        record = {
+            "command": self.command,
+            "inputs": {role: path for role, path in inputs.items() if path},
+            "scan": scan_record(scan),
+            "gradient_check": result.gradient_check,
+            "warnings": warnings,
+            **fit_record(result),
+        }
+        return RecordedFit(scan, result, record)
+
+    def save(self, fitted: RecordedFit) -> None:
+        result = fitted.result
+        save_fod(self.fod, result.fod, basis=self.basis, record=fitted.record)
+        if self.fractions and result.fractions is not None:
+            save_image(self.fractions, result.fractions, result.fod.voxels, content="wm gm csf")
+        if self.report:
+            from narm_cli.jobs.report import write_report
+
+            warnings = fitted.record["warnings"]
+            write_report(self.report, fitted.scan, replace(result, warnings=warnings), self.command)
+        if not (self.peaks or self.maps):
+            return
+        peaks = find_peaks(result.fod)
+        if self.peaks:
+            save_peaks(self.peaks, peaks)
+        if self.maps:
+            save_maps(self.maps, result, peaks)
+
+
+def _require_tissues(scan: Scan, options: FitOptions) -> None:
+    if options.method != "narm-plus":
+        raise InputError(
+            f"{options.method} fits white matter only, so it has no fractions to write. "
+            "Leave out --fractions, or use narm-plus."
+        )
+    table = scan.gradients.select(selection.chosen_volumes(scan, options.shells))
+    selection.check_tissues_possible(table, scan.name, "Leave out --fractions.")

@@ -1,0 +1,81 @@
+"""Writing a report: of a fit in memory, or of an FOD on disk with its sidecar, scan and maps."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from narm_cli.calibration.gradient_check import GradientCheck, check_gradients
+from narm_cli.calibration.noise import estimate_noise
+from narm_cli.errors import InputError
+from narm_cli.estimators.result import FitResult
+from narm_cli.io.images.reader import open_image
+from narm_cli.io.outputs import write_text
+from narm_cli.io.paths import PathLike
+from narm_cli.io.results.fods import load_fod_image
+from narm_cli.io.results.maps import load_map
+from narm_cli.io.results.sidecar_fields import responses_in
+from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
+from narm_cli.io.scans import ScanFiles
+from narm_cli.model.fod import Fod
+from narm_cli.model.scan import Scan
+from narm_cli.report.contents import ReportContents
+from narm_cli.report.page import render
+from narm_cli.runtime.messages import recorded_warnings
+
+
+def save_report(path: PathLike, scan: Scan, result: FitResult) -> None:
+    """Write the HTML page of `narm fit --report` for the `result` of fitting `scan`."""
+    if not np.array_equal(scan.voxels.mask, result.fod.voxels.mask):
+        raise InputError(f"The result has other voxels than {scan.name}. Give the fitted scan.")
+    write_report(Path(path), scan, result, None)
+
+
+def write_report(path: Path, scan: Scan, result: FitResult, command: str | None) -> None:
+    write_text(path, render(ReportContents.of_fit(scan, result, command)))
+
+
+def load_contents(
+    path: Path, mask: Path | None, basis: str | None, scan: ScanFiles | None, maps: Path | None
+) -> ReportContents:
+    with recorded_warnings() as warnings:
+        image = open_image(path)
+        contents = _as_recorded(path, load_fod_image(image, mask, basis))
+        voxels = contents.fod.voxels
+        if maps:
+            noise, neighbours = (load_map(maps, n, image, voxels) for n in ("noise", "neighbours"))
+            contents = replace(contents, noise=noise, neighbours=neighbours)
+        if scan:
+            loaded = scan.load_at(voxels, image)
+            contents = replace(
+                contents,
+                scan=loaded,
+                noise=estimate_noise(loaded) if contents.noise is None else contents.noise,
+                gradients=check_gradients(loaded),
+            )
+    return replace(contents, warnings=list(dict.fromkeys([*contents.warnings, *warnings])))
+
+
+def _as_recorded(path: Path, fod: Fod) -> ReportContents:
+    record = load_sidecar(path)
+    try:
+        check = record.get("gradient_check")
+        return ReportContents(
+            name=str(path),
+            fod=fod,
+            responses=responses_in(record),
+            gradients=GradientCheck(**check) if check else None,
+            parameters=dict(record.get("parameters", {})),
+            counts={
+                key.removesuffix("_voxels"): int(count)
+                for key, count in record.items()
+                if key.endswith("_voxels")
+            },
+            warnings=list(map(str, record.get("warnings", []))),
+            command=record.get("command"),
+            fitted_by=record.get("narm_version"),
+        )
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{sidecar_of(path)} is not as narm wrote it ({error!r}). Restore or remove it."
+        ) from error

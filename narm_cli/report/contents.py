@@ -1,0 +1,67 @@
+"""Everything that a report can show of one subject."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from narm_cli.calibration.gradient_check import GradientCheck
+from narm_cli.estimators.result import FitResult, Status
+from narm_cli.model.fod import Fod
+from narm_cli.model.response import Responses
+from narm_cli.model.scan import Scan
+from narm_cli.version import VERSION
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReportContents:
+    """An `fod`, and whatever else is known. The scan and every array have the FOD's rows.
+
+    `responses`, `noise`, `neighbours`, `fractions`, `unsmoothed` and `parameters` are as in
+    `FitResult`.
+
+    Attributes:
+        name: The page's title.
+        gradients: The test of the gradient table.
+        counts: How many voxels were "skipped", "unconverged" and "failed".
+        warnings: What narm warned of.
+        command: The command that made the FOD.
+        fitted_by: The version of narm that made it; None for another tool's.
+    """
+
+    name: str
+    fod: Fod
+    scan: Scan | None = None
+    responses: Responses | None = None
+    noise: np.ndarray | None = None
+    neighbours: np.ndarray | None = None
+    fractions: np.ndarray | None = None
+    unsmoothed: Callable[[np.ndarray], np.ndarray] | None = None
+    gradients: GradientCheck | None = None
+    parameters: Mapping[str, object] = field(default_factory=dict)
+    counts: Mapping[str, int] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    command: str | None = None
+    fitted_by: str | None = None
+
+    @classmethod
+    def of_fit(cls, scan: Scan, result: FitResult, command: str | None = None) -> "ReportContents":
+        troubles = (status for status in Status if status != Status.FITTED)
+        return cls(
+            name=scan.name,
+            fod=result.fod,
+            scan=scan,
+            responses=result.responses,
+            noise=result.noise,
+            neighbours=result.neighbours,
+            fractions=result.fractions,
+            unsmoothed=result.unsmoothed,
+            gradients=result.gradient_check,
+            parameters=result.parameters,
+            counts={
+                status.name.lower(): int(np.sum(result.status == status)) for status in troubles
+            },
+            warnings=result.warnings,
+            command=command,
+            fitted_by=VERSION,
+        )

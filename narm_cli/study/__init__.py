@@ -1,0 +1,1 @@
+"""Many scans: finding them, naming their derivatives, running them and summing them up."""

@@ -1,0 +1,81 @@
+"""The mean response of a study, which every job of an array must arrive at alike."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from narm_cli.calibration.calibrate import estimate_response
+from narm_cli.calibration.selection import B_VALUES_FOR_TISSUES, chosen_volumes
+from narm_cli.errors import InputError
+from narm_cli.estimators.options import FitOptions
+from narm_cli.io.paths import is_there
+from narm_cli.io.tables.responses import load_response, save_responses
+from narm_cli.model.response import Responses
+from narm_cli.study.derivatives import Derivatives, group_responses, remove_stale_tissues
+from narm_cli.study.discovery import StudyScan
+from narm_cli.study.mean_response import mean_responses, same_shells
+from narm_cli.study.runners import Runner
+
+log = logging.getLogger("narm")
+
+
+@dataclass(frozen=True)
+class GroupResponse:
+    """Finds or makes the mean responses under `out`."""
+
+    out: Path
+    options: FitOptions
+    command: str
+    force: bool
+
+    def files(
+        self, scans: list[StudyScan], first: StudyScan, run_tasks: Runner
+    ) -> tuple[Path, ...]:
+        """The mean over `scans`. Once written it stays, so that later scans get the same."""
+        paths = group_responses(self.out)
+        if self.force or not is_there(paths[0]):
+            # Jobs that run at once each start at their own scan, and so share the work.
+            start = scans.index(first)
+            tasks = {s.name: partial(self._estimate, s) for s in scans[start:] + scans[:start]}
+            failures = {name: failure for name, failure in run_tasks(tasks) if failure}
+            for name, failure in failures.items():
+                log.warning("%s is left out of the group response: %s", name, failure)
+            mean = self._mean([scan for scan in scans if scan.name not in failures])
+            self._save(paths, mean)
+        log.info("the group response is %s", paths[0])
+        return tuple(filter(is_there, paths))
+
+    def _estimate(self, scan: StudyScan) -> None:
+        paths = Derivatives(self.out, scan).own_responses
+        if is_there(paths[0]) and not self.force:
+            return
+        log.info("estimating the response of %s", scan.name)
+        loaded, shells = scan.files.load(), self.options.shells
+        b_values = loaded.gradients.select(chosen_volumes(loaded, shells)).shells
+        is_plus = self.options.method == "narm-plus"
+        responses = estimate_response(
+            loaded,
+            model="fitted" if is_plus else "tensor",
+            shells=shells,
+            tissues=is_plus and len(b_values) >= B_VALUES_FOR_TISSUES,
+        )
+        self._save(paths, responses)
+
+    def _save(self, paths: list[Path], responses: Responses) -> None:
+        save_responses(paths, responses, command=self.command)
+        remove_stale_tissues(paths, responses)
+
+    def _mean(self, scans: list[StudyScan]) -> Responses:
+        """The mean over the scans that have the commonest shells."""
+        own = {}
+        for scan in scans:
+            paths = filter(is_there, Derivatives(self.out, scan).own_responses)
+            own[scan.name] = Responses(*map(load_response, paths))
+        if not own:
+            raise InputError("No scan gave a response for the group. Mend the faults named above.")
+        usual = max(own.values(), key=lambda one: sum(same_shells(one, r) for r in own.values()))
+        for name in [name for name in own if not same_shells(own[name], usual)]:
+            log.warning("%s is left out of the group response: it has other shells.", name)
+            del own[name]
+        return mean_responses(list(own.values()))
