@@ -50,9 +50,7 @@ def single_fibre_s0(scan: Scan, pooled: Tensors, response: Response) -> float:
     It gives the response the same mean attenuation as the scan's best-ranked voxels, so it also
     suits a response in another scan's units.
     """
-    signal = scan.signal[fibre_voxels.ranked(scan, pooled)[: fibre_voxels.best_count(scan)]].mean(
-        axis=0, dtype=np.float64
-    )
+    signal = scan.signal[fibre_voxels.best(scan, pooled)].mean(axis=0, dtype=np.float64)
     is_b0 = scan.gradients.is_b0
     weighted = response.coefficients[scan.gradients.shell_of[~is_b0], 0] / np.sqrt(4 * np.pi)
     return float(signal[is_b0].mean() * weighted.mean() / signal[~is_b0].mean())

@@ -26,14 +26,34 @@ _SHARPNESS_MARGIN = 2.0
 _MOST_MISFIT = 1.5
 
 
+def plausible(scan: Scan, pooled: Tensors) -> np.ndarray:
+    """Which voxels are bright enough, and decay enough, to hold tissue or fluid.
+
+    Where most voxels are fluid, their medians are no measure of tissue, which is darker and slower.
+    """
+    b0, diffusivity, tissue = scan.b0(), pooled.mean_diffusivity, _keeps_signal(scan)
+
+    def least(values: np.ndarray) -> float:
+        return max(0.25 * min(np.median(values), np.median(values[tissue])), 0)
+
+    return (diffusivity > least(diffusivity)) & (b0 > least(b0))
+
+
+def _keeps_signal(scan: Scan) -> np.ndarray:
+    """Which voxels stay bright under diffusion weighting, as tissue does and fluid does not."""
+    table = scan.gradients
+    weighted = scan.signal @ (table.b_values / table.b_values.sum()).astype(np.float32)
+    bright = np.quantile(weighted, 0.98, method="lower")
+    return weighted >= bright - abs(bright) / 2
+
+
 def ranked(scan: Scan, pooled: Tensors) -> np.ndarray:
     """The rows that plausibly hold tissue, those with the most linear tensor first.
 
     Noise alone gives dark voxels a high FA, so the rank comes from the `pooled` tensors.
     """
-    b0, values = scan.b0(), pooled.eigenvalues
-    diffusing = pooled.mean_diffusivity > max(0.25 * np.median(pooled.mean_diffusivity), 0)
-    rows = np.flatnonzero(diffusing & (b0 > 0.25 * np.median(b0)) & (values[:, 2] > 0))
+    values = pooled.eigenvalues
+    rows = np.flatnonzero(plausible(scan, pooled) & (values[:, 2] > 0))
     if len(rows) == 0:
         raise InputError(
             f"{scan.name}: no voxel's signal falls with b as diffusion would make it, so no "
@@ -57,7 +77,13 @@ def candidates(
 
 def best_count(scan: Scan) -> int:
     """How many of the ranked voxels count as the best: a twentieth of the scan, within limits."""
-    return int(np.clip(len(scan.signal) // 20, _FEWEST_VOXELS, _MOST_CANDIDATES))
+    count = min(len(scan.signal) // 20, int(_keeps_signal(scan).sum()) // 4)
+    return int(np.clip(count, _FEWEST_VOXELS, _MOST_CANDIDATES))
+
+
+def best(scan: Scan, pooled: Tensors) -> np.ndarray:
+    """The rows of the best-ranked voxels."""
+    return ranked(scan, pooled)[: best_count(scan)]
 
 
 def say_if_few_qualify(scan: Scan, qualifies: np.ndarray, used: int) -> None:

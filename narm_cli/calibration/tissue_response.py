@@ -1,22 +1,30 @@
-"""Estimating the isotropic responses of grey matter and CSF from a scan."""
+"""Estimating the isotropic responses of grey matter and CSF from a scan.
+
+Tissues are told apart by how they compare with the scan's own fibres and with each other. So one
+shell is enough, and fixed or immature tissue needs no other numbers than the adult brain.
+"""
 
 import logging
 
 import numpy as np
 
-from narm_cli.calibration.tensors import Tensors
+from narm_cli.calibration import fibre_voxels
+from narm_cli.calibration.tensors import Tensors, tensor_volumes
 from narm_cli.model import rician
 from narm_cli.model.response import Response, tensor_response
 from narm_cli.model.scan import Scan
 
 log = logging.getLogger("narm")
 
-# Diffusivities in mm²/s: cortex, water at body temperature, and the line drawn between them.
-_GREY_MATTER = 0.8e-3
+# For a scan that lacks the tissue: cortex as a multiple of the fibres' mean diffusivity, and
+# water at body temperature in mm²/s.
+_GREY_OVER_FIBRES = 1.15
 _FREE_WATER = 3.0e-3
-_FLUID_FROM = 1.6e-3
-
-_MOST_FA = 0.2
+# As shares of the fibres' FA. The second serves where grey matter has a grain, as in the cord.
+_MOST_FA_SHARES = (0.3, 0.45)
+# Fluid decays faster than grey matter, or than fibres, by at least these factors.
+_FLUID_OVER_GREY = 2.0
+_FLUID_OVER_FIBRES = 3.0
 _FEWEST_VOXELS = 10
 
 
@@ -28,50 +36,93 @@ def tissue_responses(
     A tissue that the scan lacks gets a nominal response of height `s0`, which the fit is free
     to leave unused.
     """
-    diffusivity, b0 = pooled.mean_diffusivity, scan.b0()
-    isotropic = (pooled.fa < _MOST_FA) & (diffusivity > 0) & (b0 > 0.25 * np.median(b0))
-    grey = np.flatnonzero(isotropic & (diffusivity < _FLUID_FROM))
-    # A three-way crossing has a low FA too, but its signal varies with the direction.
-    grey = _between(grey, _variation(scan, grey), 0, 50)
-    # Partial volume with CSF raises the diffusivity, and that with tissue lowers CSF's.
-    grey = _between(grey, diffusivity[grey], 10, 60)
-    fluid = np.flatnonzero(isotropic & (diffusivity >= _FLUID_FROM))
-    fluid = _between(fluid, diffusivity[fluid], 75, 100)
+    fibres = fibre_voxels.best(scan, pooled)
+    grey, fluid = _tissue_voxels(scan, pooled, floors, fibres)
 
     def response(rows: np.ndarray, tissue: str, nominal: float) -> Response:
         if len(rows) >= _FEWEST_VOXELS:
             return _mean_response(scan, rows, float(np.median(floors[rows])))
         log.info(
-            "%s has too little %s for a response; using D = %g mm²/s", scan.name, tissue, nominal
+            "%s has too little %s for a response; using D = %.2g mm²/s", scan.name, tissue, nominal
         )
         shells = scan.gradients.shells
         return Response(tensor_response((nominal, nominal), s0, shells, 0).coefficients, shells)
 
-    return response(grey, "grey matter", _GREY_MATTER), response(fluid, "CSF", _FREE_WATER)
+    cortex = _GREY_OVER_FIBRES * float(np.median(pooled.mean_diffusivity[fibres]))
+    return response(grey, "grey matter", cortex), response(fluid, "CSF", _FREE_WATER)
+
+
+def _tissue_voxels(
+    scan: Scan, pooled: Tensors, floors: np.ndarray, fibres: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the purest grey matter and of the purest fluid. Either may be empty."""
+    diffusivity, fa = pooled.mean_diffusivity, pooled.fa
+    plausible = fibre_voxels.plausible(scan, pooled)
+    strict, lenient = (plausible & (fa < s * np.median(fa[fibres])) for s in _MOST_FA_SHARES)
+    line = _fluid_line(scan, diffusivity, floors, fibres, np.flatnonzero(strict))
+    fluid = np.flatnonzero(strict & (diffusivity >= line))
+    # Partial volume with tissue lowers the fluid's diffusivity.
+    fluid = _between(fluid, diffusivity[fluid], 80, 100)
+
+    grey = np.flatnonzero(strict & (diffusivity < line))
+    if len(grey) < 4 * _FEWEST_VOXELS:
+        grey = np.flatnonzero(lenient & (diffusivity < line))
+    # A three-way crossing has a low FA too, but its signal varies with the direction.
+    grey = _between(grey, _variation(scan, grey, floors), 0, 50)
+    # Partial volume with fluid raises the diffusivity, and so does oedema.
+    return _between(grey, diffusivity[grey], 15, 55), fluid
+
+
+def _fluid_line(
+    scan: Scan, diffusivity: np.ndarray, floors: np.ndarray, fibres: np.ndarray, rows: np.ndarray
+) -> float:
+    """The diffusivity halfway from the fibres to the fluid; infinite if the `rows` hold none.
+
+    The noise floor caps a voxel's diffusivity. That keeps the voxels' order but not their ratios,
+    so these are taken between groups of voxels, without the floor.
+    """
+    if len(rows) < _FEWEST_VOXELS:
+        return np.inf
+    fastest = _between(rows, diffusivity[rows], 99, 100)
+    slow = _between(rows, diffusivity[rows], 10, 30)
+    fluid, grey, white = (_decay(scan, group, floors) for group in (fastest, slow, fibres))
+    if fluid < min(_FLUID_OVER_GREY * grey, _FLUID_OVER_FIBRES * white):
+        return np.inf
+    return float(np.median(diffusivity[fibres]) + np.median(diffusivity[fastest])) / 2
+
+
+def _decay(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> float:
+    """How far the mean signal of `rows` falls, in nepers, from b=0 to the low shells."""
+    table = scan.gradients
+    means = _without_floor(scan.signal[rows].mean(0, np.float64), float(np.median(floors[rows])))
+    attenuation = means[tensor_volumes(table) & ~table.is_b0] / max(
+        means[table.is_b0].mean(), 1e-30
+    )
+    return float(-np.log(np.maximum(attenuation, 1e-3)).mean())
 
 
 def _between(rows: np.ndarray, values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """The `rows` whose `values` lie between two percentiles."""
-    if len(rows) == 0:
-        return rows
-    lowest, highest = np.percentile(values, [low, high])
-    return rows[(values >= lowest) & (values <= highest)]
+    """The `rows` whose `values` lie between two percentiles, widened until they are enough."""
+    count = max(round(len(rows) * (high - low) / 100), _FEWEST_VOXELS)
+    first = max(min(round(len(rows) * low / 100), len(rows) - count), 0)
+    return rows[np.argsort(values, kind="stable")[first : first + count]]
 
 
-def _variation(scan: Scan, rows: np.ndarray) -> np.ndarray:
-    """The signal's squared deviation from its shell's mean, summed over all weighted volumes."""
+def _variation(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """The attenuation's variance within the shells, less what noise of σ = `floors` explains."""
     total = np.zeros(len(rows))
     for shell in range(1, len(scan.gradients.shells)):
         signal = scan.signal[np.ix_(rows, scan.gradients.shell_of == shell)]
-        total += signal.var(axis=1) * signal.shape[1]
-    return total
+        total += signal.var(axis=1) * signal.shape[1] - floors[rows] ** 2 * (signal.shape[1] - 1)
+    return total / scan.b0()[rows] ** 2
 
 
 def _mean_response(scan: Scan, rows: np.ndarray, sigma: float) -> Response:
     shell_of = scan.gradients.shell_of
     means = np.bincount(shell_of, scan.signal[rows].mean(0, np.float64)) / np.bincount(shell_of)
-    if sigma > 0:
-        means = sigma * rician.signal_of(means / sigma)
-    return Response(
-        np.sqrt(4 * np.pi) * means[:, None], scan.gradients.shells, voxel_count=len(rows)
-    )
+    coefficients = np.sqrt(4 * np.pi) * _without_floor(means, sigma)[:, None]
+    return Response(coefficients, scan.gradients.shells, voxel_count=len(rows))
+
+
+def _without_floor(means: np.ndarray, sigma: float) -> np.ndarray:
+    return sigma * rician.signal_of(means / sigma) if sigma > 0 else means
