@@ -10,6 +10,7 @@ from narm_cli.calibration import selection
 from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
 from narm_cli.calibration.matching import matched
 from narm_cli.calibration.noise import Noise, measure_noise
+from narm_cli.calibration.physics import question_responses
 from narm_cli.calibration.responses import ResponseRequest, completed
 from narm_cli.calibration.tensors import Tensors, fit_tensors
 from narm_cli.errors import InputError
@@ -46,14 +47,16 @@ def calibrate(
     volumes = selection.chosen_volumes(scan, shells)
     if request.given is None:
         scan = scan.select_volumes(volumes)
-        selection.check_protocol(scan)
+        selection.require_enough(scan.gradients, scan.name)
     else:
         scan, given = matched(scan, volumes, request.given)
         request = replace(request, given=given)
+    if not volumes.all():
+        selection.question_directions(scan.gradients, scan.name)
     if request.tissues:
         selection.check_tissues_possible(scan.gradients, scan.name)
     elif request.tissues is None:
-        enough = len(scan.gradients.shells) >= selection.B_VALUES_FOR_TISSUES
+        enough = len(scan.gradients.knots) >= selection.B_VALUES_FOR_TISSUES
         request = replace(request, tissues=enough)
     usable = selection.usable_voxels(scan)
     scan = scan.select_voxels(usable)
@@ -62,6 +65,7 @@ def calibrate(
     tensors = fit_tensors(scan, pooled=True)
     verdict = verdict_from(scan, tensors, quick=True)
     responses = completed(request, scan, tensors, noise)
+    question_responses(responses, scan.name)
     return Calibration(scan, usable, noise, tensors, verdict, responses)
 
 

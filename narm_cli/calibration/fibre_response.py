@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from narm_cli.calibration import fibre_voxels
+from narm_cli.calibration import fibre_voxels, smooth_response
 from narm_cli.calibration.tensors import Tensors, refit_tensors, tensor_volumes
 from narm_cli.model import rician
+from narm_cli.model.design import isotropic_basis
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.response import RESPONSE_DEGREE, Response, tensor_response, zonal_transform
 from narm_cli.model.scan import Scan
@@ -21,21 +22,30 @@ def fitted_response(scan: Scan, pooled: Tensors, sigma: np.ndarray, floors: np.n
 
     An FOD can blur a response but not sharpen it, so the response should be as sharp as any
     fibre in the scan. `sigma` is each voxel's noise level and `floors` the σ of its Rician floor,
-    or zero; the profile is that of the signal without the floor.
+    or zero; the profile is that of the signal without the floor. A scan without shells gets one
+    response that is smooth in b.
     """
     table = scan.gradients
     rows, tensors, qualifies = fibre_voxels.candidates(scan, pooled, refit_tensors)
     chosen = np.arange(len(rows))[: fibre_voxels.best_count(scan)]
-    signal = scan.signal[rows[chosen]].astype(np.float64)
-    cosines = _fibre_axes(signal, table, tensors.axes[chosen]) @ table.directions.T
-    for select in (fibre_voxels.symmetric, fibre_voxels.sharpest):
-        keep = select(signal, cosines, table, sigma[rows[chosen]])
-        chosen, signal, cosines = chosen[keep], signal[keep], cosines[keep]
+    signal, sigma = scan.signal[rows[chosen]].astype(np.float64), sigma[rows[chosen]]
+    axes = _fibre_axes(signal, table, tensors.axes[chosen])
+    if table.has_shells:
+        profiles = 1 - (axes @ table.directions.T) ** 2
+        alike = fibre_voxels.symmetric(signal, axes @ table.directions.T, table, sigma)
+    else:
+        axes, profiles = smooth_response.aligned(signal, axes, table)
+        alike = fibre_voxels.well_fitted(smooth_response.misfit(signal, profiles, table) / sigma)
+    chosen = chosen[alike]
+    chosen = chosen[fibre_voxels.sharpest(signal[chosen], profiles[chosen], table, sigma[chosen])]
     fibre_voxels.say_if_few_qualify(scan, qualifies, len(chosen))
 
-    eigenvalues = tensors.typical(chosen)
+    signal, cosines = signal[chosen], axes[chosen] @ table.directions.T
+    eigenvalues, floor = tensors.typical(chosen), float(np.median(floors[rows[chosen]]))
+    if not table.has_shells:
+        response = smooth_response.of_fibres(signal, cosines, table, floor)
+        return replace(response, eigenvalues=eigenvalues, voxel_count=len(signal))
     response = tensor_response(eigenvalues, float(signal[:, table.is_b0].mean()), table.shells)
-    floor = float(np.median(floors[rows[chosen]]))
     for shell in range(1, len(table.shells)):
         volumes = table.shell_of == shell
         tensor = response.coefficients[shell]
@@ -52,7 +62,10 @@ def single_fibre_s0(scan: Scan, pooled: Tensors, response: Response) -> float:
     """
     signal = scan.signal[fibre_voxels.best(scan, pooled)].mean(axis=0, dtype=np.float64)
     is_b0 = scan.gradients.is_b0
-    weighted = response.coefficients[scan.gradients.shell_of[~is_b0], 0] / np.sqrt(4 * np.pi)
+    assert response.b_values is not None
+    means = response.coefficients[1:, 0] / np.sqrt(4 * np.pi)
+    weighted = np.interp(scan.gradients.shells, response.b_values[1:], means)
+    weighted = weighted[scan.gradients.shell_of[~is_b0]]
     return float(signal[is_b0].mean() * weighted.mean() / signal[~is_b0].mean())
 
 
@@ -63,8 +76,8 @@ def _fibre_axes(signal: np.ndarray, table: GradientTable, tensor_axes: np.ndarra
     weighted = ~table.is_b0
     x = table.directions[weighted]
     outer = (x[:, :, None] * x[:, None, :] - np.eye(3) / 3).reshape(-1, 9)
-    shell_means = np.eye(len(table.shells))[table.shell_of[weighted]]
-    fitted = np.linalg.lstsq(np.hstack([outer, shell_means]), signal[:, weighted].T, rcond=1e-8)[0]
+    isotropic = isotropic_basis(table)[weighted, 1:]
+    fitted = np.linalg.lstsq(np.hstack([outer, isotropic]), signal[:, weighted].T, rcond=1e-8)[0]
     return np.linalg.eigh(fitted[:9].T.reshape(-1, 3, 3))[1][:, :, 0]
 
 

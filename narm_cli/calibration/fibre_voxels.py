@@ -7,6 +7,7 @@ import numpy as np
 
 from narm_cli.calibration.tensors import Tensors, tensor_volumes
 from narm_cli.errors import InputError
+from narm_cli.model.design import isotropic_basis
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
 from narm_cli.sphere import harmonics
@@ -110,22 +111,25 @@ def symmetric(
         volumes = table.shell_of == shell
         design, values = harmonics.zonal_basis(cosines[:, volumes], 6), signal[:, volumes, None]
         squares += np.sum((values - design @ (np.linalg.pinv(design) @ values)) ** 2, axis=(1, 2))
-    misfit = np.sqrt(squares) / sigma
+    return well_fitted(np.sqrt(squares) / sigma)
+
+
+def well_fitted(misfit: np.ndarray) -> np.ndarray:
     return misfit <= _MOST_MISFIT * np.quantile(misfit, 0.25)
 
 
 def sharpest(
-    signal: np.ndarray, cosines: np.ndarray, table: GradientTable, sigma: np.ndarray
+    signal: np.ndarray, profiles: np.ndarray, table: GradientTable, sigma: np.ndarray
 ) -> np.ndarray:
     """Which voxels are in the sharpest tenth, or too close to it for the noise to tell.
 
     Without that margin, a noisy scan would pick the voxels that its noise had sharpened.
+    `profiles` (voxels, volumes) have the shape of a fibre's signal along each voxel's axis.
     """
     weighted = ~table.is_b0
-    shell_means = np.eye(len(table.shells))[table.shell_of[weighted], 1:]
-    shell_means /= np.sqrt(shell_means.sum(axis=0))
-    pattern = 1 - cosines[:, weighted] ** 2
-    pattern -= pattern @ shell_means @ shell_means.T
+    isotropic = isotropic_basis(table)[weighted, 1:]
+    pattern = profiles[:, weighted]
+    pattern = pattern - pattern @ isotropic @ isotropic.T
     scale = np.sum(pattern**2, axis=1) * np.abs(signal[:, weighted]).mean(axis=1)
     sharpness = np.sum(pattern * signal[:, weighted], axis=1) / scale
     error = np.median(sigma * np.linalg.norm(pattern, axis=1) / scale)

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from narm_cli.calibration.noise import clear_of_noise
-from narm_cli.calibration.selection import require_enough, usable_voxels
+from narm_cli.calibration.selection import question_directions, require_enough, usable_voxels
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan, sample_signals
 
@@ -17,19 +17,22 @@ _CLEARLY_WEIGHTED = 500.0
 _ENOUGH_VOXELS = 50
 
 
-def admitted(scan: Scan, numbers: np.ndarray, mask: str | None) -> Scan:
+def admitted(scan: Scan, mask: str | None) -> Scan:
     """The part of a freshly read scan that is worth fitting. Its signal may be overwritten.
 
-    `numbers` are its volumes' places in the image, and `mask` is the name of its mask, if any.
+    `mask` is the name of its mask, if any.
     """
-    scan = _without_blank_volumes(scan, numbers)
+    scan = _without_blank_volumes(scan)
+    question_directions(scan.gradients, scan.name)
+    if not scan.gradients.has_shells:
+        log.info("%s has no shells, so its responses are smooth functions of b", scan.name)
     usable = usable_voxels(scan, mask)
     scan = scan if mask else _foreground(scan, usable)
     _question_order(scan)
     return scan
 
 
-def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
+def _without_blank_volumes(scan: Scan) -> Scan:
     """Leave out volumes that are zero or NaN throughout, as a failed reconstruction leaves them."""
     has_signal = np.abs(sample_signals(scan)) > 0
     if has_signal.any(axis=1).sum() < _ENOUGH_VOXELS:
@@ -41,7 +44,7 @@ def _without_blank_volumes(scan: Scan, numbers: np.ndarray) -> Scan:
         log.warning(
             "%s: leaving out volume %s (counting from 0), which holds no signal.",
             scan.name,
-            ", ".join(map(str, numbers[blank])),
+            ", ".join(map(str, scan.gradients.volume_numbers[blank])),
         )
         require_enough(scan.gradients.select(~blank), scan.name)
     return scan.select_volumes(~blank)

@@ -1,13 +1,14 @@
 """Matching a given response to the shells of a scan."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from narm_cli.calibration import selection
 from narm_cli.errors import InputError
-from narm_cli.model.gradients import B0_LIMIT, listing, match_shells
+from narm_cli.model.gradients import B0_LIMIT, HIGHEST_LISTED_B0, listing, match_shells
 from narm_cli.model.response import Response, Responses, tensor_response
 from narm_cli.model.scan import Scan
 
@@ -15,10 +16,15 @@ log = logging.getLogger("narm")
 
 # A group of fewer volumes that a given response does not cover is left out, not refused.
 _FEWEST_SHELL_VOLUMES = 4
+# Without shells, a response serves up to this multiple of its highest b-value.
+_FURTHEST_BEYOND = 1.25
 
 
 def matched(scan: Scan, volumes: np.ndarray, given: Responses) -> tuple[Scan, Responses]:
-    """The scan's chosen `volumes` less any strays, and the responses with a row for each shell."""
+    """The scan's chosen `volumes` less any strays, and the responses with a row for each shell.
+
+    A scan without shells keeps the responses' own rows, if they span its b-values.
+    """
     table = scan.gradients
     used = table.select(volumes).shells
     wm, gm, csf = (
@@ -26,22 +32,42 @@ def matched(scan: Scan, volumes: np.ndarray, given: Responses) -> tuple[Scan, Re
         for response in (given.wm, given.gm, given.csf)
     )
     assert wm is not None
+    if not table.select(volumes).has_shells and all(_spans(r, used) for r in (wm, gm, csf) if r):
+        return _checked(scan.select_volumes(volumes), (wm, gm, csf))
     rare = np.bincount(table.shell_of) < _FEWEST_SHELL_VOLUMES
     strays = volumes & ~table.is_b0 & (rare & ~covers(wm, table.shells))[table.shell_of]
     if strays.any():
         log.warning(
             "%s: volumes %s (counted from 0; b = %s) are in no shell of %s and are left out.",
             scan.name,
-            ", ".join(map(str, np.flatnonzero(strays))),
+            ", ".join(map(str, table.volume_numbers[strays])),
             listing(table.b_values[strays]),
             wm.name,
         )
     scan = scan.select_volumes(volumes & ~strays)
-    selection.check_protocol(scan)
-    shells = scan.gradients.shells
-    responses = Responses(on_shells(wm, shells), *(r and on_shells(r, shells) for r in (gm, csf)))
-    _check_plausible(responses)
+    return _checked(scan, (wm, gm, csf), scan.gradients.shells)
+
+
+def _checked(
+    scan: Scan, given: Sequence[Response | None], shells: np.ndarray | None = None
+) -> tuple[Scan, Responses]:
+    """The responses on `shells`, or else with all their own rows."""
+    selection.require_enough(scan.gradients, scan.name)
+    wm, gm, csf = (r and on_shells(r, _own_shells(r) if shells is None else shells) for r in given)
+    assert wm is not None
+    _check_plausible(responses := Responses(wm, gm, csf))
     return scan, responses
+
+
+def _own_shells(response: Response) -> np.ndarray:
+    assert response.b_values is not None
+    return np.r_[0, response.b_values[response.b_values > B0_LIMIT]]
+
+
+def _spans(response: Response, shells: np.ndarray) -> bool:
+    """Whether a response has the rows to be interpolated at the b-values of a scan."""
+    own = _own_shells(response)
+    return len(own) > 2 and bool(shells[-1] <= _FURTHEST_BEYOND * own[-1])
 
 
 def _check_plausible(responses: Responses) -> None:
@@ -72,7 +98,10 @@ def labelled(response: Response, shells: np.ndarray, used: np.ndarray) -> Respon
     if response.any_shell and response.eigenvalues is not None:
         tensor = tensor_response(response.eigenvalues, response.s0, shells)
         return replace(tensor, name=response.name)
-    if response.b_values is not None:
+    if (b_values := response.b_values) is not None:
+        # Other tools label the b=0 row with the b-value that the scanner listed.
+        if b_values[0] <= HIGHEST_LISTED_B0 and match_shells(b_values[:1], shells)[0] < 0:
+            return replace(response, b_values=np.r_[0, b_values[1:]])
         return response
     rows = response.coefficients
     if rows.shape[1] == 1 or not rows[0, 1:].any():

@@ -9,6 +9,7 @@ from narm_cli.errors import InputError
 from narm_cli.model.gradients import (
     B0_LIMIT,
     FEWEST_DIRECTIONS,
+    HIGHEST_LISTED_B0,
     GradientTable,
     listing,
     match_shells,
@@ -19,7 +20,8 @@ log = logging.getLogger("narm")
 
 # b=0, and two shells to tell tissues apart by their decay.
 B_VALUES_FOR_TISSUES = 3
-_WIDEST_SHELL = 0.25
+# The usual sets of twelve directions are uneven enough to fall short by this many.
+_SPARE_DIRECTIONS = 2
 
 
 def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:
@@ -29,9 +31,9 @@ def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:
         return np.ones(len(table), bool)
     wanted = np.array([b for b in shells if not 0 <= b <= B0_LIMIT], float)
     found = match_shells(wanted, table.shells)
-    if (found < 0).any():
+    if (absent := (found < 0) & ~((wanted > 0) & (wanted <= HIGHEST_LISTED_B0))).any():
         raise InputError(
-            f"{scan.name} has no shell at b = {listing(wanted[found < 0])}. "
+            f"{scan.name} has no shell at b = {listing(wanted[absent])}. "
             f"Choose --shells from {listing(table.shells)}."
         )
     return table.is_b0 | np.isin(table.shell_of, found)
@@ -41,8 +43,8 @@ def require_enough(table: GradientTable, name: str) -> None:
     """Refuse a gradient table from which no FOD can be had."""
     if not table.is_b0.any():
         raise InputError(
-            f"{name} has no b=0 volume (b of {B0_LIMIT:g} or less) to use. "
-            "Add the scan's b=0 volumes to the image and the gradient table."
+            f"{name} has no b=0 volume to use. Add the scan's b=0 volumes to the image and the "
+            "gradient table or, if they are listed at a higher b, give it as --b0-threshold."
         )
     if table.distinct_directions < FEWEST_DIRECTIONS:
         raise InputError(
@@ -52,26 +54,23 @@ def require_enough(table: GradientTable, name: str) -> None:
         )
 
 
-def check_protocol(scan: Scan) -> None:
-    """Refuse too few volumes, and warn of b-values that form no shells."""
-    table = scan.gradients
-    require_enough(table, scan.name)
-    for shell, mean in enumerate(table.shells[1:], start=1):
-        b_values = table.b_values[table.shell_of == shell]
-        if np.ptp(b_values) > max(_WIDEST_SHELL * mean, 200):
-            log.warning(
-                "%s: b = %.0f to %.0f runs together as one shell, which one row of a response "
-                "describes only roughly.",
-                scan.name,
-                b_values.min(),
-                b_values.max(),
-            )
+def question_directions(table: GradientTable, name: str) -> None:
+    """Warn of directions that are enough in number, but not in what they determine."""
+    if table.determined_directions < FEWEST_DIRECTIONS - _SPARE_DIRECTIONS:
+        log.warning(
+            "%s: its %d distinct directions lie so close together, or so near one plane, that they "
+            "tell only as much as %d. Crossing fibres cannot be resolved; trust only the main "
+            "direction, or fit a tensor instead.",
+            name,
+            table.distinct_directions,
+            table.determined_directions,
+        )
 
 
 def check_tissues_possible(
     table: GradientTable, name: str, remedy: str = "Use the white-matter response alone."
 ) -> None:
-    if len(table.shells) < B_VALUES_FOR_TISSUES:
+    if len(table.knots) < B_VALUES_FOR_TISSUES:
         raise InputError(
             f"{name} has only b = {listing(table.shells)} in use, and telling three tissues apart "
             f"takes three b-values. {remedy}"

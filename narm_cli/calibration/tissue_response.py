@@ -5,14 +5,17 @@ shell is enough, and fixed or immature tissue needs no other numbers than the ad
 """
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
-from narm_cli.calibration import fibre_voxels
+from narm_cli.calibration import fibre_voxels, smooth_response
 from narm_cli.calibration.tensors import Tensors, tensor_volumes
 from narm_cli.model import rician
+from narm_cli.model.design import isotropic_basis
 from narm_cli.model.response import Response, tensor_response
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.parallel import for_chunks
 
 log = logging.getLogger("narm")
 
@@ -45,8 +48,8 @@ def tissue_responses(
         log.info(
             "%s has too little %s for a response; using D = %.2g mm²/s", scan.name, tissue, nominal
         )
-        shells = scan.gradients.shells
-        return Response(tensor_response((nominal, nominal), s0, shells, 0).coefficients, shells)
+        knots = scan.gradients.knots
+        return Response(tensor_response((nominal, nominal), s0, knots, 0).coefficients, knots)
 
     cortex = _GREY_OVER_FIBRES * float(np.median(pooled.mean_diffusivity[fibres]))
     return response(grey, "grey matter", cortex), response(fluid, "CSF", _FREE_WATER)
@@ -109,19 +112,28 @@ def _between(rows: np.ndarray, values: np.ndarray, low: float, high: float) -> n
 
 
 def _variation(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """The attenuation's variance within the shells, less what noise of σ = `floors` explains."""
-    total = np.zeros(len(rows))
-    for shell in range(1, len(scan.gradients.shells)):
-        signal = scan.signal[np.ix_(rows, scan.gradients.shell_of == shell)]
-        total += signal.var(axis=1) * signal.shape[1] - floors[rows] ** 2 * (signal.shape[1] - 1)
-    return total / scan.b0()[rows] ** 2
+    """How the attenuation varies with the direction, less what noise of σ = `floors` explains."""
+    weighted = ~scan.gradients.is_b0
+    isotropic = isotropic_basis(scan.gradients)[weighted, 1:]
+    squares = np.empty(len(rows))
+
+    def measure(chunk: slice) -> None:
+        signal = scan.signal[rows[chunk]][:, weighted].astype(np.float64)
+        squares[chunk] = np.sum((signal - signal @ isotropic @ isotropic.T) ** 2, axis=1)
+
+    for_chunks(len(rows), 4096, measure, "choosing grey matter")
+    noise = (len(isotropic) - isotropic.shape[1]) * floors[rows].astype(np.float64) ** 2
+    return (squares - noise) / scan.b0()[rows].astype(np.float64) ** 2
 
 
 def _mean_response(scan: Scan, rows: np.ndarray, sigma: float) -> Response:
-    shell_of = scan.gradients.shell_of
-    means = np.bincount(shell_of, scan.signal[rows].mean(0, np.float64)) / np.bincount(shell_of)
+    table, signal = scan.gradients, scan.signal[rows].mean(0, np.float64)
+    if not table.has_shells:
+        response = smooth_response.of_isotropic(_without_floor(signal, sigma), table)
+        return replace(response, voxel_count=len(rows))
+    means = np.bincount(table.shell_of, signal) / np.bincount(table.shell_of)
     coefficients = np.sqrt(4 * np.pi) * _without_floor(means, sigma)[:, None]
-    return Response(coefficients, scan.gradients.shells, voxel_count=len(rows))
+    return Response(coefficients, table.shells, voxel_count=len(rows))
 
 
 def _without_floor(means: np.ndarray, sigma: float) -> np.ndarray:

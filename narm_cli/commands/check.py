@@ -12,6 +12,8 @@ from narm_cli.commands.base import Command, print_fields, print_result
 if TYPE_CHECKING:
     from narm_cli.io.scans import ScanFiles
 
+_NO_SHELLS = "; too many or too wide for shells, so b is modelled smoothly"
+
 
 @click.command("check", cls=Command)
 @parameters.scan_options
@@ -44,7 +46,7 @@ def _in_words(found: dict[str, Any]) -> dict[str, str]:
     return {
         "grid": f"{shape} voxels of {sides} mm, stored as {found['axes']}",
         "voxels to fit": str(found["voxels"]),
-        "shells (volumes)": ", ".join(shells),
+        "shells (volumes)": ", ".join(shells) + ("" if found["has_shells"] else _NO_SHELLS),
         "distinct directions": str(found["distinct_directions"]),
         "noise": f"median sigma {found['sigma']:.4g}, SNR {found['snr']:.1f} at b=0",
         "degree fitted": str(found["lmax"]),

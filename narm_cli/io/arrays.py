@@ -44,7 +44,7 @@ def scan_from_arrays(
     scan = Scan(voxels.take(data).astype(np.float32, copy=False), voxels, gradients)
     if not volumes.all():
         scan = Scan(scan.signal[:, volumes], voxels, gradients)
-    return admitted(scan, np.flatnonzero(volumes), None if mask is None else "the mask")
+    return admitted(scan, None if mask is None else "the mask")
 
 
 def _table(

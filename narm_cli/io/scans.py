@@ -71,7 +71,7 @@ def load_scan(
     image, gradients, volumes = _open_scan(dwi, bval, bvec, grad)
     voxels = load_mask(mask, image) if mask else image.everywhere()
     scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
-    return admitted(scan, np.flatnonzero(volumes), str(mask) if mask else None)
+    return admitted(scan, str(mask) if mask else None)
 
 
 def save_scan(path: PathLike, scan: Scan) -> None:

@@ -10,6 +10,9 @@ from narm_cli.sphere import harmonics
 
 # Shell means and fitted directions that the other columns span to this share add nothing.
 _RANK_TOLERANCE = 1e-6
+# Without shells, the isotropic coordinates hold every exponential decay to about this share.
+_DECAY_TOLERANCE = 2e-3
+_LEAST_ATTENUATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +22,8 @@ class Design:
     Pooling is linear, so it runs on `signal @ basis`, however many volumes there are.
 
     Attributes:
-        basis: Orthonormal columns (volumes, coordinates). The first `shell_count` give the
-            shells' means, b=0 first; the others span the FOD's anisotropic signal.
+        basis: Orthonormal columns (volumes, coordinates). The first `shell_count` are the
+            `isotropic_basis`; the others span the FOD's anisotropic signal.
         fibres: From SH coefficients up to the fitted degree to coordinates.
         tissues: From the amounts of grey matter and CSF, if they are fitted, to coordinates.
     """
@@ -43,13 +46,13 @@ class Design:
 def build_design(
     gradients: GradientTable, responses: Responses, lmax: int, *, per_b0: bool
 ) -> Design:
-    """The design for `responses` that have one row for each shell of `gradients`.
+    """The design for `responses` with a b=0 row and, if `gradients` has shells, a row for each.
 
     With `per_b0` each response is divided by its own b=0 signal, and otherwise all by the white
     matter's. The b=0 volumes are fitted only together with tissues.
     """
     degree = harmonics.degrees(lmax)
-    zonal = _at_each_volume(responses.wm, gradients, lmax)[:, degree // 2] / responses.wm.s0
+    zonal = at_b_values(responses.wm, gradients, lmax)[:, degree // 2] / responses.wm.s0
     fibres = (
         harmonics.basis(gradients.directions, lmax) * zonal * np.sqrt(4 * np.pi / (2 * degree + 1))
     )
@@ -57,30 +60,60 @@ def build_design(
     tissues = np.zeros((len(gradients), len(isotropic)))
     for column, response in zip(tissues.T, isotropic, strict=True):
         # In the units of f_00, so that the solver sees amounts of like size.
-        column[:] = _at_each_volume(response, gradients, 0)[:, 0]
+        column[:] = at_b_values(response, gradients, 0)[:, 0]
         column /= (response if per_b0 else responses.wm).s0
     if not isotropic:
         fibres[gradients.is_b0] = 0
 
-    means = np.eye(len(gradients.shells))[gradients.shell_of]
-    means /= np.sqrt(means.sum(axis=0))
+    means = isotropic_basis(gradients)
     anisotropic = fibres[:, 1:] - means @ (means.T @ fibres[:, 1:])
     left, singular, _ = np.linalg.svd(anisotropic, full_matrices=False)
     basis = np.hstack([means, left[:, singular > _RANK_TOLERANCE * singular[0]]])
     return Design(basis, basis.T @ fibres, basis.T @ tissues, means.shape[1])
 
 
-def _at_each_volume(response: Response, gradients: GradientTable, lmax: int) -> np.ndarray:
+def isotropic_basis(gradients: GradientTable) -> np.ndarray:
+    """Orthonormal columns (volumes, count) for signals that depend on b alone, b=0's mean first.
+
+    The others are the shells' means or, without shells, a few smooth functions of b. A mean for
+    each b-value would there swallow much of what the directions tell.
+    """
+    means = np.eye(len(gradients.shells))[gradients.shell_of]
+    means /= np.sqrt(means.sum(axis=0))
+    if gradients.has_shells:
+        return means
+    b_values = gradients.b_values
+    rates = np.r_[0, np.geomspace(0.1, 30, 24)] / b_values.max()
+    decays = np.exp(-np.outer(b_values, rates)) * ~gradients.is_b0[:, None]
+    left, singular, _ = np.linalg.svd(decays, full_matrices=False)
+    smooth = left[:, singular > _DECAY_TOLERANCE * singular[0]]
+    return np.hstack([means[:, :1], smooth * np.sign(smooth[np.argmax(b_values)])])
+
+
+def at_b_values(response: Response, gradients: GradientTable, lmax: int) -> np.ndarray:
     """Zonal coefficients (volumes, degrees) at each volume's own b-value.
 
     Within a shell, the signal is taken to fall exponentially from b=0 through the shell's row.
+    Without shells it does so from each row to the next, and from b=0 through the last.
     """
     count = max(response.coefficients.shape[1], lmax // 2 + 1)
     rows = np.pad(response.coefficients, [(0, 0), (0, count - response.coefficients.shape[1])])
-    rows = rows[gradients.shell_of]
+    b_values = gradients.b_values * ~gradients.is_b0
+    if gradients.has_shells:
+        knots, upper = gradients.shells, gradients.shell_of
+        lower = np.zeros_like(upper)
+    else:
+        assert response.b_values is not None
+        knots = response.b_values
+        upper = np.minimum(np.searchsorted(knots, b_values), len(knots) - 1)
+        lower = np.where(b_values > knots[-1], 0, np.maximum(upper - 1, 0))
+    knots = np.r_[0, knots[1:]]
+    share = ((b_values - knots[lower]) / np.maximum(knots[upper] - knots[lower], 1))[:, None]
+
     to_values, to_coefficients = zonal_transform(2 * (count - 1))
-    attenuation = np.maximum(rows @ to_values / response.s0, 1e-4)
-    nominal = np.maximum(gradients.shells[gradients.shell_of], 1)
-    power = np.where(gradients.is_b0, 1, gradients.b_values / nominal)[:, None]
-    rows = rows + response.s0 * (attenuation**power - attenuation) @ to_coefficients
+    attenuation = np.maximum(rows @ to_values / response.s0, _LEAST_ATTENUATION)
+    between = attenuation[lower] ** (1 - share) * attenuation[upper] ** share
+    # What the lower limit cut off a row that rings below zero is put back.
+    nearest = np.where(share[:, 0] < 0.5, lower, upper)
+    rows = rows[nearest] + response.s0 * (between - attenuation[nearest]) @ to_coefficients
     return rows[:, : lmax // 2 + 1]

@@ -1,6 +1,6 @@
 """The gradient table, its shells, and the degree that its directions support."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from narm_cli.sphere import grids, harmonics
 
 B0_LIMIT = 50.0
+# Imaging gradients and crushers weight an unweighted volume by at most this.
+HIGHEST_LISTED_B0 = 100.0
 SHELL_GAP = 80.0
 FEWEST_DIRECTIONS = 12
 
@@ -16,6 +18,10 @@ _PAPER_DEGREE = 8
 # Sparsity and non-negativity let the fit have more coefficients than there are directions. The
 # paper fits 45 to 41.
 _COEFFICIENTS_PER_DIRECTION = 1.5
+# A shell is no wider than the larger of a share of its b-value, and a width in s/mm².
+_WIDEST_SHELL = (0.25, 200.0)
+# So many shells always count as shells, and up to twice as many if they average so many volumes.
+_FEW_SHELLS, _VOLUMES_PER_SHELL = 4, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +30,13 @@ class GradientTable:
 
     A b=0 volume has b-value 0 and a zero direction. `bvec_axes` (3, 3) takes the vectors of the
     bvec file that the table came from to scanner space, so that messages can speak of its rows.
+    `numbers` are the volumes' places in the image, of which some may have been left out.
     """
 
     directions: np.ndarray
     b_values: np.ndarray
     bvec_axes: np.ndarray | None = None
+    numbers: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.b_values)
@@ -52,6 +60,40 @@ class GradientTable:
         return np.bincount(self.shell_of, self.b_values) / np.bincount(self.shell_of)
 
     @cached_property
+    def has_shells(self) -> bool:
+        """Whether the b-values form a few narrow shells, unlike a grid or a free-form scheme."""
+        room = np.clip(np.sum(~self.is_b0) // _VOLUMES_PER_SHELL, _FEW_SHELLS, 2 * _FEW_SHELLS)
+        return bool(len(self.shells) - 1 <= room) and len(self.knots) == len(self.shells)
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The b-values at which a response is kept: the shells, and steps across any wide one."""
+        knots, (share, width) = [], _WIDEST_SHELL
+        for shell, mean in enumerate(self.shells):
+            own = self.b_values[self.shell_of == shell]
+            if np.ptp(own) <= max(share * mean, width):
+                knots.append(mean)
+            else:
+                knots.extend(np.linspace(own.min(), own.max(), int(np.ptp(own) // width) + 2))
+        return np.array(knots)
+
+    @property
+    def volume_numbers(self) -> np.ndarray:
+        """What messages call the volumes."""
+        return np.arange(len(self)) if self.numbers is None else self.numbers
+
+    @cached_property
+    def determined_directions(self) -> int:
+        """How many of the 15 harmonics up to degree 4 the directions determine.
+
+        One counts if it is measured at least half as well as one volume measures its own
+        direction. Repeats that motion has turned by a few degrees add far less than that.
+        """
+        rows = harmonics.basis(self.directions[~self.is_b0], 4)
+        singular = np.linalg.svd(rows * np.sqrt(4 * np.pi / rows.shape[1]), compute_uv=False)
+        return int(np.sum(singular > 0.5))
+
+    @cached_property
     def distinct_directions(self) -> int:
         """How many different axes were measured, over all shells."""
         axes = self.directions[~self.is_b0]
@@ -71,7 +113,8 @@ class GradientTable:
         return next((lmax for lmax in degrees if harmonics.coefficient_count(lmax) <= room), 2)
 
     def select(self, volumes: np.ndarray) -> "GradientTable":
-        return replace(self, directions=self.directions[volumes], b_values=self.b_values[volumes])
+        kept = (self.directions[volumes], self.b_values[volumes])
+        return GradientTable(*kept, self.bvec_axes, self.volume_numbers[volumes])
 
 
 def match_shells(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:

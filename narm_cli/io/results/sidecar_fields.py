@@ -29,6 +29,7 @@ def scan_record(scan: Scan) -> dict[str, Any]:
             {"b": round(float(b), 1), "volumes": count}
             for b, count in zip(table.shells, volumes, strict=True)
         ],
+        "has_shells": table.has_shells,
         "distinct_directions": table.distinct_directions,
     }
 

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from narm_cli.errors import InputError
 from narm_cli.io import bids
-from narm_cli.io.paths import PathLike, beside, is_there
+from narm_cli.io.paths import IMAGE_ENDINGS, PathLike, beside, is_there
+
+_ROTATED = ".eddy_rotated_bvecs"
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def find_gradient_files(
         raise InputError(f"{bval or bvec} is half of a pair. Give both --bval and --bvec.")
 
     own_bval = _first(beside(image, ending) for ending in (".bval", ".bvals"))
-    own_bvec = _first(beside(image, e) for e in (".bvec", ".bvecs", ".eddy_rotated_bvecs"))
+    own_bvec = _first(beside(image, e) for e in (".bvec", ".bvecs", _ROTATED))
     if table := _first([beside(image, ".b")]):
         return GradientFiles(own_bval, own_bvec, table)
     values = own_bval or _shared(image, "bval")
@@ -49,6 +51,17 @@ def find_gradient_files(
         f"{image} has no gradient table: there is no {' or '.join(missing)} beside it. "
         "Give --bval and --bvec, or --grad."
     )
+
+
+def rotated_bvec_files(image: Path, bvec: Path) -> list[Path]:
+    """`eddy`'s vectors beside the image or its bvec file, but for those of another image."""
+    own = (beside(image, _ROTATED), bvec.with_suffix(_ROTATED))
+    found = {path for folder in (image.parent, bvec.parent) for path in folder.glob(f"*{_ROTATED}")}
+    return [
+        path
+        for path in sorted(found - {bvec})
+        if path in own or not _first(path.with_suffix(ending) for ending in IMAGE_ENDINGS)
+    ]
 
 
 def _shared(image: Path, kind: str) -> Path | None:

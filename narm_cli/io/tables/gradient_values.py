@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.model.gradients import B0_LIMIT, GradientTable
+from narm_cli.model.gradients import B0_LIMIT, HIGHEST_LISTED_B0, GradientTable
 
 log = logging.getLogger("narm")
 
@@ -16,6 +16,9 @@ LARGEST_B = 100_000.0
 UNIT_TOLERANCE = 0.02
 
 _ZERO = 1e-4
+# Listed b-values of b=0 volumes differ by at most this, and the next is this many times higher.
+_B0_SCATTER = 25.0
+_CLEAR_OF_B0 = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,26 +32,71 @@ class StoredGradients:
 
 
 def gradient_table(
-    rows: StoredGradients, bvec_axes: np.ndarray | None
+    rows: StoredGradients, bvec_axes: np.ndarray | None, b0_threshold: float | None = None
 ) -> tuple[GradientTable, np.ndarray]:
-    """The table of the usable volumes, and a boolean for each volume that picks them."""
-    b_values = _in_standard_units(rows.b_values, rows.value_file)
-    lengths = vector_lengths(rows.vectors)
-    aimless = (b_values > B0_LIMIT) & (lengths < _ZERO)
-    if aimless.any():
-        log.warning(
-            "%s: leaving out volume %s (counting from 0), with b > 0 but no direction. "
-            "Such a volume is a derived trace image or a mislabelled b=0.",
-            rows.vector_file,
-            ", ".join(map(str, np.flatnonzero(aimless))),
+    """The table of the usable volumes, and a boolean for each volume that picks them.
+
+    b-values up to `b0_threshold` are b=0. Without one, the table itself tells which are.
+    """
+    listed = _in_standard_units(rows.b_values, rows.value_file)
+    if not listed.any():
+        raise InputError(
+            f"{rows.value_file}: every b-value is zero, so no volume is diffusion-weighted. Give "
+            "the weighted series, or convert it again if its b-values were lost."
         )
-    kept = ~aimless
-    vectors, lengths = rows.vectors[kept], lengths[kept]
-    b_values = _scaled_by_length(b_values[kept], lengths, rows.vector_file)
-    weighted = b_values > B0_LIMIT
-    directions = np.zeros_like(vectors)
-    directions[weighted] = vectors[weighted] / lengths[weighted, None]
-    return GradientTable(directions, np.where(weighted, b_values, 0.0), bvec_axes), kept
+    lengths = vector_lengths(rows.vectors)
+    aimed = lengths >= _ZERO
+    b_values = listed.copy()
+    b_values[aimed] = _scaled_by_length(listed[aimed], lengths[aimed], rows.vector_file)
+    weighted = b_values > _b0_limit(b_values, b0_threshold, rows.value_file)
+    faint = weighted & (b_values <= B0_LIMIT)
+    reasons = {
+        "with b > 0 but no direction. Such a volume is a derived trace image or a mislabelled "
+        "b=0": weighted & ~aimed & ~faint,
+        f"whose b is above --b0-threshold but, at {B0_LIMIT:g} or less, too low to fit": faint,
+    }
+    for reason, volumes in reasons.items():
+        if volumes.any():
+            numbers = ", ".join(map(str, np.flatnonzero(volumes)))
+            log.warning(
+                "%s: leaving out volume %s (counting from 0), %s.",
+                rows.vector_file,
+                numbers,
+                reason,
+            )
+    kept = ~weighted | (aimed & ~faint)
+    directions = np.zeros_like(rows.vectors)
+    directions[weighted & kept] = rows.vectors[weighted & kept] / lengths[weighted & kept, None]
+    return GradientTable(directions, b_values * weighted, bvec_axes).select(kept), kept
+
+
+def _b0_limit(b_values: np.ndarray, threshold: float | None, path: Path | str) -> float:
+    """The highest b-value that counts as b=0.
+
+    Some scanners list the weighting of their imaging gradients. Such values stand far below all
+    others, and either there is no lower one or they run on from the lower ones.
+    """
+    if threshold is not None:
+        if not 0 <= threshold < b_values.max():
+            raise InputError(
+                f"--b0-threshold is {threshold:g}, but the b-values of {path} reach "
+                f"{b_values.max():g}. Give a value from 0 to below that."
+            )
+        return threshold
+    low, high = b_values[b_values <= HIGHEST_LISTED_B0], b_values[b_values > HIGHEST_LISTED_B0]
+    zeros, doubtful = low[low <= B0_LIMIT], low[low > B0_LIMIT]
+    if len(doubtful) == 0 or len(high) == 0 or high.min() < _CLEAR_OF_B0 * doubtful.max():
+        return B0_LIMIT
+    if len(zeros) and doubtful.min() - zeros.max() > _B0_SCATTER:
+        return B0_LIMIT
+    log.warning(
+        "%s: taking the %d volumes with b = %.0f to %.0f as b=0. --b0-threshold sets the limit.",
+        path,
+        len(low),
+        low.min(),
+        low.max(),
+    )
+    return float(low.max())
 
 
 def _in_standard_units(b_values: np.ndarray, path: Path | str) -> np.ndarray:
@@ -81,6 +129,15 @@ def _scaled_by_length(b_values: np.ndarray, lengths: np.ndarray, path: Path | st
     squares = lengths[weighted] ** 2
     is_unit = np.abs(squares - 1) <= UNIT_TOLERANCE
     if is_unit.all():
+        return b_values
+    # If the lengths told anything more, they would not just repeat the b-values.
+    shares = b_values[weighted] / b_values.max()
+    if np.ptp(shares) > 0.1 and np.abs(squares / squares.max() - shares).max() <= UNIT_TOLERANCE:
+        log.warning(
+            "%s: the vectors have the length of q, as in a DSI table, so the b-values hold their "
+            "lengths already. Using the b-values as they stand.",
+            path,
+        )
         return b_values
     # A scheme that goes beyond its nominal b has a shell at that b too, of six or more vectors.
     if squares.max() > 1 + UNIT_TOLERANCE and is_unit.sum() < 6:

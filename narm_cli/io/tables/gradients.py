@@ -11,7 +11,7 @@ from narm_cli.io import frames
 from narm_cli.io.images.reader import Image
 from narm_cli.io.outputs import write_text
 from narm_cli.io.paths import is_there
-from narm_cli.io.tables.gradient_files import GradientFiles
+from narm_cli.io.tables.gradient_files import GradientFiles, rotated_bvec_files
 from narm_cli.io.tables.gradient_values import (
     UNIT_TOLERANCE,
     StoredGradients,
@@ -24,9 +24,12 @@ from narm_cli.model.gradients import B0_LIMIT, GradientTable
 log = logging.getLogger("narm")
 
 _SAME_AXIS = float(np.cos(np.radians(1.0)))
+_NOT_ROTATED = float(np.cos(np.radians(0.1)))
 
 
-def load_gradients(files: GradientFiles, image: Image) -> tuple[GradientTable, np.ndarray]:
+def load_gradients(
+    files: GradientFiles, image: Image, b0_threshold: float | None = None
+) -> tuple[GradientTable, np.ndarray]:
     """The table of the image's usable volumes, and a boolean for each volume that picks them."""
     if files.grad:
         rows = _read_mrtrix(files.grad, image)
@@ -36,10 +39,11 @@ def load_gradients(files: GradientFiles, image: Image) -> tuple[GradientTable, n
         assert files.bval and files.bvec
         rows = _read_fsl(files.bval, files.bvec, image)
         _question_bvec(rows, image)
+        _mention_rotated(rows, image)
     log.info("gradients from %s", " and ".join(map(str, {rows.value_file: 0, rows.vector_file: 0})))
 
     axes = None if files.grad else frames.bvec_frame(image.header.affine)
-    return gradient_table(rows, axes)
+    return gradient_table(rows, axes, b0_threshold)
 
 
 def save_gradients(bval: Path, bvec: Path, table: GradientTable, affine: np.ndarray) -> None:
@@ -135,11 +139,27 @@ def _question_bvec(rows: StoredGradients, image: Image) -> None:
         )
 
 
-def _agree(one: StoredGradients, other: StoredGradients) -> bool:
+def _mention_rotated(rows: StoredGradients, image: Image) -> None:
+    """Warn if `eddy` left other vectors for this image than the ones taken."""
+    for path in rotated_bvec_files(image.path, Path(rows.vector_file)):
+        try:
+            rotated = _read_fsl(Path(rows.value_file), path, image)
+        except InputError:
+            continue
+        if not _agree(rows, rotated, _NOT_ROTATED):
+            log.warning(
+                "%s differs from %s beside it. If the image is eddy's output, give the latter as "
+                "--bvec, since it follows the head's rotation.",
+                rows.vector_file,
+                path,
+            )
+
+
+def _agree(one: StoredGradients, other: StoredGradients, cosine: float = _SAME_AXIS) -> bool:
     """Whether two tables have the same axes and b-values, to within rounding."""
     lengths, other_lengths = vector_lengths(one.vectors), vector_lengths(other.vectors)
     with np.errstate(all="ignore"):
         b, other_b = one.b_values * lengths**2, other.b_values * other_lengths**2
         cosines = np.abs((one.vectors * other.vectors).sum(axis=1)) / (lengths * other_lengths)
     same_b = np.allclose(b, other_b, rtol=2 * UNIT_TOLERANCE, atol=B0_LIMIT)
-    return same_b and not (cosines[b > B0_LIMIT] < _SAME_AXIS).any()
+    return same_b and not (cosines[b > B0_LIMIT] < cosine).any()

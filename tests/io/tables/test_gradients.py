@@ -175,7 +175,7 @@ def test_tables_that_agree_need_no_warning(caplog):
         ({"b_values": SCAN.b_values * np.nan}, "is nan"),
         ({"b_values": SCAN.b_values + np.inf}, "infinite"),
         ({"b_values": SCAN.b_values * 1000}, "above the limit"),
-        ({"b_values": SCAN.b_values * 0}, "0 distinct directions"),
+        ({"b_values": SCAN.b_values * 0}, "dwi.bval: every b-value is zero"),
         ({"vectors": SCAN.vectors * 0}, "0 distinct directions"),
     ],
 )

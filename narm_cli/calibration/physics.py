@@ -1,0 +1,49 @@
+"""Telling responses that diffusing water cannot produce, which point to wrong b-values."""
+
+import logging
+
+import numpy as np
+
+from narm_cli.model.response import Response, Responses
+
+log = logging.getLogger("narm")
+
+# In mm²/s: free water at body temperature, and a tenth more for the error of an estimate.
+_FASTEST = 3.3e-3
+# A mean signal may rise from one shell to the next by this share of b=0, through noise.
+_MOST_RISE = 0.05
+# Below this b-value, blood flow adds to the decay.
+_CLEAR_OF_FLOW = 250.0
+
+
+def question_responses(responses: Responses, scan: str) -> None:
+    """Warn of each response that decays faster than free water, or rises with b."""
+    tissues = {"white matter": responses.wm, "grey matter": responses.gm, "CSF": responses.csf}
+    for tissue, response in tissues.items():
+        # Fluid pulsates, which does make it decay faster than it diffuses.
+        if response and (fault := _rise(response) or (tissue != "CSF" and _haste(response))):
+            log.warning(
+                "%s: the response of %s %s, which diffusing water cannot produce. Check the "
+                "b-values and the lengths of the vectors, the mask, and any --response.",
+                scan,
+                tissue,
+                fault,
+            )
+
+
+def _rise(response: Response) -> str | None:
+    assert response.b_values is not None
+    rises = np.diff(response.coefficients[:, 0]) / response.coefficients[0, 0]
+    if rises.max() <= _MOST_RISE:
+        return None
+    lower, higher = response.b_values[np.argmax(rises) :][:2]
+    return f"is brighter at b = {higher:.0f} than at b = {lower:.0f}"
+
+
+def _haste(response: Response) -> str | None:
+    assert response.b_values is not None
+    means = response.coefficients[:, 0] / response.coefficients[0, 0]
+    telling = (response.b_values >= _CLEAR_OF_FLOW) & (means > 0)
+    rates = -np.log(means[telling]) / response.b_values[telling]
+    fastest = max([*rates[:1], *(response.eigenvalues or ())], default=0)
+    return f"has a diffusivity of {1e3 * fastest:.1f} µm²/ms" if fastest > _FASTEST else None
