@@ -10,7 +10,10 @@ from narm_cli.calibration import selection
 from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
 from narm_cli.calibration.matching import matched
 from narm_cli.calibration.noise import Noise, measure_noise
+from narm_cli.calibration.nonlinearity import on_nominal_table
 from narm_cli.calibration.physics import question_responses
+from narm_cli.calibration.repair_record import Repairs
+from narm_cli.calibration.repairs import repaired
 from narm_cli.calibration.responses import ResponseRequest, completed
 from narm_cli.calibration.tensors import Tensors, fit_tensors
 from narm_cli.errors import InputError
@@ -25,7 +28,8 @@ class Calibration:
     """A `scan` cut to the volumes in use and to its `usable` voxels, and what it shows.
 
     `usable` has one entry for each voxel of the original scan. All other arrays have the rows of
-    `scan`. The `tensors` are averaged with their face neighbours'.
+    `scan`. The `tensors` are averaged with their face neighbours'. The signal is repaired, unless
+    `repairs` is None, and is that of the nominal gradient table in every voxel.
     """
 
     scan: Scan
@@ -34,6 +38,7 @@ class Calibration:
     tensors: Tensors
     gradient_check: GradientCheck
     responses: Responses
+    repairs: Repairs | None = None
 
 
 def calibrate(
@@ -42,6 +47,7 @@ def calibrate(
     *,
     shells: Sequence[float] | None = None,
     sigma: float | np.ndarray | None = None,
+    repair: bool = True,
 ) -> Calibration:
     """Measure the scan on the chosen `shells`, taking its noise level from `sigma` if given."""
     volumes = selection.chosen_volumes(scan, shells)
@@ -58,15 +64,17 @@ def calibrate(
     elif request.tissues is None:
         enough = len(scan.gradients.knots) >= selection.B_VALUES_FOR_TISSUES
         request = replace(request, tissues=enough)
+    scan, repairs = repaired(scan) if repair else (scan, None)
     usable = selection.usable_voxels(scan)
     scan = scan.select_voxels(usable)
 
     noise = measure_noise(scan, _given_sigma(sigma, usable))
+    scan = on_nominal_table(scan, noise.floors)
     tensors = fit_tensors(scan, pooled=True)
     verdict = verdict_from(scan, tensors, quick=True)
     responses = completed(request, scan, tensors, noise)
     question_responses(responses, scan.name)
-    return Calibration(scan, usable, noise, tensors, verdict, responses)
+    return Calibration(scan, usable, noise, tensors, verdict, responses, repairs)
 
 
 def estimate_response(
@@ -75,15 +83,18 @@ def estimate_response(
     model: str = "fitted",
     shells: Sequence[float] | None = None,
     tissues: bool = False,
+    repair: bool = True,
 ) -> Responses:
     """Estimate the single-fibre response, and with `tissues` those of grey matter and CSF.
 
     `model` "fitted" gives each shell a free profile without the Rician floor; "tensor" is the
     paper's rule. `shells` limits the b-values used. Tissues need three b-values, b=0 included.
+    `repair` is as in `FitOptions`.
     """
     if model not in ("fitted", "tensor"):
         raise InputError(f"The response model is {model!r}; use 'fitted' or 'tensor'.")
-    return calibrate(scan, ResponseRequest(None, model, bool(tissues)), shells=shells).responses
+    request = ResponseRequest(None, model, bool(tissues))
+    return calibrate(scan, request, shells=shells, repair=repair).responses
 
 
 def _given_sigma(given: float | np.ndarray | None, usable: np.ndarray) -> np.ndarray | None:

@@ -4,6 +4,8 @@ import logging
 
 import numpy as np
 
+from narm_cli.calibration import missing
+from narm_cli.calibration.brain_mask import brain_voxels
 from narm_cli.calibration.noise import clear_of_noise
 from narm_cli.calibration.selection import question_directions, require_enough, usable_voxels
 from narm_cli.errors import InputError
@@ -15,19 +17,25 @@ log = logging.getLogger("narm")
 _CLEARLY_WEIGHTED = 500.0
 # So many voxels are not all zero in one volume by chance.
 _ENOUGH_VOXELS = 50
+_LARGEST = float(np.finfo(np.float32).max)
 
 
-def admitted(scan: Scan, mask: str | None) -> Scan:
+def admitted(scan: Scan, mask: str | None, *, auto_mask: bool = False) -> Scan:
     """The part of a freshly read scan that is worth fitting. Its signal may be overwritten.
 
-    `mask` is the name of its mask, if any.
+    `mask` is the name of its mask, if any. Without one, `auto_mask` keeps only the brain.
     """
     scan = _without_blank_volumes(scan)
     question_directions(scan.gradients, scan.name)
     if not scan.gradients.has_shells:
         log.info("%s has no shells, so its responses are smooth functions of b", scan.name)
     usable = usable_voxels(scan, mask)
-    scan = scan if mask else _foreground(scan, usable)
+    if auto_mask and not mask:
+        scan = scan.select_voxels(brain_voxels(scan))
+        log.info("using a brain mask of %d voxels, made from the scan", len(scan.signal))
+        usable_voxels(scan, "the automatic mask")
+    elif not mask:
+        scan = _foreground(scan, usable)
     _question_order(scan)
     return scan
 
@@ -52,14 +60,23 @@ def _without_blank_volumes(scan: Scan) -> Scan:
 
 def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
     # The table is the largest thing in memory, so its rows are moved up rather than copied.
-    rows = np.flatnonzero(usable)
+    kept, rows = usable.copy(), np.flatnonzero(~usable)
+    kept[rows] = missing.worth_filling(scan, rows, _LARGEST)
+    rows = np.flatnonzero(kept)
     signal = scan.signal[: len(rows)]
     for start in range(0, len(rows), 4096):
         signal[start : start + 4096] = scan.signal[rows[start : start + 4096]]
-    scan = Scan(signal, scan.voxels.select(usable), scan.gradients, scan.name)
+    scan = Scan(signal, scan.voxels.select(kept), scan.gradients, scan.name)
     clear = clear_of_noise(scan)
     if not clear.any():
         raise InputError(f"No voxel of {scan.name} stands clear of the noise. Give a --mask.")
+    # A voxel with a NaN may yet be repaired, and is judged by the b=0 values that it has.
+    doubtful = np.flatnonzero(~usable[kept])
+    b0 = np.nanmean(signal[np.ix_(doubtful, scan.gradients.is_b0)], axis=1, dtype=np.float64)
+    known = signal[np.ix_(clear, scan.gradients.is_b0)].mean(axis=1)
+    # Where the background is all noise, the faintest voxel that was kept lies far above it.
+    least = min(known.min(), 0.5 * float(np.median(known)))
+    clear[doubtful] = np.isnan(signal[doubtful]).any(axis=1) & (b0 >= least)
     log.info("no mask given: using the %d voxels that stand clear of the noise", clear.sum())
     return Scan(signal[clear], scan.voxels.select(clear), scan.gradients, scan.name)
 
@@ -67,7 +84,7 @@ def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
 def _question_order(scan: Scan) -> None:
     """Warn if the brightest volumes are not the ones that the table calls b=0."""
     sample = sample_signals(scan)
-    sample = sample[np.isfinite(sample).all(axis=1)]
+    sample = sample[(np.isfinite(sample) & (sample != 0)).all(axis=1)]
     # Each voxel gets one vote, so that a wild one cannot decide.
     brightness = (sample / np.maximum(np.abs(sample).max(axis=1, keepdims=True), 1e-30)).sum(axis=0)
     weighted = brightness[scan.gradients.b_values >= _CLEARLY_WEIGHTED]

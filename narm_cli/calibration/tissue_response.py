@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from narm_cli.calibration import fibre_voxels, smooth_response
-from narm_cli.calibration.tensors import Tensors, tensor_volumes
+from narm_cli.calibration.tensors import LEAST_ATTENUATION, Tensors, tensor_volumes
 from narm_cli.model import rician
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.response import Response, tensor_response
@@ -67,9 +67,11 @@ def _tissue_voxels(
     # Partial volume with tissue lowers the fluid's diffusivity.
     fluid = _between(fluid, diffusivity[fluid], 80, 100)
 
-    grey = np.flatnonzero(strict & (diffusivity < line))
+    # Beside tissue, a voxel of fluid has a low pooled diffusivity, but not a low one of its own.
+    solid = np.maximum(diffusivity, _own_diffusivity(scan)) < line
+    grey = np.flatnonzero(strict & solid)
     if len(grey) < 4 * _FEWEST_VOXELS:
-        grey = np.flatnonzero(lenient & (diffusivity < line))
+        grey = np.flatnonzero(lenient & solid)
     # A three-way crossing has a low FA too, but its signal varies with the direction.
     grey = _between(grey, _variation(scan, grey, floors), 0, 50)
     # Partial volume with fluid raises the diffusivity, and so does oedema.
@@ -94,6 +96,14 @@ def _fluid_line(
     return float(np.median(diffusivity[fibres]) + np.median(diffusivity[fastest])) / 2
 
 
+def _own_diffusivity(scan: Scan) -> np.ndarray:
+    """Each voxel's, from its mean attenuation on the low shells."""
+    table = scan.gradients
+    low = tensor_volumes(table) & ~table.is_b0
+    attenuation = scan.signal @ (low / low.sum()).astype(np.float32) / scan.b0()
+    return -np.log(np.maximum(attenuation, LEAST_ATTENUATION)) / table.b_values[low].mean()
+
+
 def _decay(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> float:
     """How far the mean signal of `rows` falls, in nepers, from b=0 to the low shells."""
     table = scan.gradients
@@ -101,7 +111,7 @@ def _decay(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> float:
     attenuation = means[tensor_volumes(table) & ~table.is_b0] / max(
         means[table.is_b0].mean(), 1e-30
     )
-    return float(-np.log(np.maximum(attenuation, 1e-3)).mean())
+    return float(-np.log(np.maximum(attenuation, LEAST_ATTENUATION)).mean())
 
 
 def _between(rows: np.ndarray, values: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from narm_cli.commands.parameters import FILE, FOLDER
 @click.command("fit", cls=Command)
 @parameters.output("The FOD image to write. A JSON sidecar is written beside it.")
 @parameters.scan_options
+@parameters.grad_dev
 @parameters.response
 @click.option("--peaks", type=FILE, help="Also write three peaks, as `narm peaks` does.")
 @click.option(

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from narm_cli.commands.parameters import FILE, Decorator, shells, stacked
+from narm_cli.commands.parameters import FILE, Decorator, repair, shells, stacked
 from narm_cli.errors import InputError
 from narm_cli.estimators.options import METHODS, FitOptions
 
@@ -37,6 +37,7 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
             "--method", click.Choice(METHODS), "The estimator; all but narm-plus are the paper's."
         ),
         shells,
+        repair,
         _setting(
             "--lmax",
             int,

@@ -7,9 +7,22 @@ import sys
 
 import click
 
-from narm_cli.commands import batch, check, compare, convert, fit, peaks, report, response, simulate
+from narm_cli.commands import (
+    batch,
+    check,
+    compare,
+    convert,
+    fit,
+    mask,
+    peaks,
+    report,
+    response,
+    simulate,
+)
 from narm_cli.commands.base import COMMAND_LINE, DEBUG
 from narm_cli.version import VERSION
+
+_MODULES = (check, mask, response, fit, peaks, report, compare, convert, simulate, batch)
 
 
 class _Narm(click.Group):
@@ -24,10 +37,7 @@ class _Narm(click.Group):
 @click.group(
     "narm",
     cls=_Narm,
-    commands=[
-        module.command
-        for module in (check, response, fit, peaks, report, compare, convert, simulate, batch)
-    ],
+    commands=[module.command for module in _MODULES],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(VERSION, prog_name="narm", message="%(prog)s %(version)s")

@@ -4,6 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,28 @@ gradients = stacked(
     click.option("--bvec", type=FILE, help="FSL's vectors.  [default: found beside DWI]"),
     click.option("--grad", type=FILE, help="MRtrix3's table, instead of --bval and --bvec."),
 )
+b0_threshold = click.option(
+    "--b0-threshold",
+    type=Number(0, math.inf, max_open=True),
+    metavar="B",
+    help="The highest b-value that counts as b=0.  [default: 50, or up to 100 if the table "
+    "lists its b=0 volumes so]",
+)
+auto_mask = click.option(
+    "--auto-mask", is_flag=True, help="Where there is no mask, make one as `narm mask` does."
+)
+grad_dev = click.option(
+    "--grad-dev",
+    type=FILE,
+    help="Each voxel's deviation from the gradient table, as in HCP's grad_dev.nii.gz.",
+)
+repair = click.option(
+    "--no-repair",
+    "repair",
+    is_flag=True,
+    callback=lambda _ctx, _param, given: not given,
+    help="Leave missing measurements, slice dropouts, unequal runs and drift as they are.",
+)
 output_basis = click.option(
     "--basis",
     type=BASIS,
@@ -114,18 +137,25 @@ def check_gradient_options(bval: Path | None, bvec: Path | None, grad: Path | No
 
 
 def scan_options(function: Callable[..., None]) -> Callable[..., None]:
-    """The DWI argument, its gradients and its mask, passed on as one `scan_files`."""
+    """The DWI argument, its gradients and its mask, passed on as one `scan_files`.
+
+    That includes --grad-dev, if the command has it.
+    """
 
     @stacked(
         click.argument("dwi", type=FILE),
         mask("those whose b=0 signal stands clear of the noise"),
+        auto_mask,
         gradients,
+        b0_threshold,
     )
     @functools.wraps(function)
-    def gather(dwi: Path, mask: Path, bval: Path, bvec: Path, grad: Path, **others: Any) -> None:
+    def gather(**others: Any) -> None:
         from narm_cli.io.scans import ScanFiles
 
-        check_gradient_options(bval, bvec, grad)
-        function(scan_files=ScanFiles(dwi, bval, bvec, grad, mask), **others)
+        own = {f.name: others.pop(f.name) for f in fields(ScanFiles) if f.name in others}
+        files = ScanFiles(**own)
+        check_gradient_options(files.bval, files.bvec, files.grad)
+        function(scan_files=files, **others)
 
     return gather

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 @click.command("response", cls=Command)
 @parameters.output("The single-fibre response to write, in MRtrix3's format.")
 @parameters.scan_options
+@parameters.grad_dev
 @click.option(
     "--model",
     type=click.Choice(["fitted", "tensor"]),
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     help="Fit each shell freely, or use the paper's tensor rule.",
 )
 @parameters.shells
+@parameters.repair
 @click.option("--gm", type=FILE, help="Also write grey matter's response (needs two shells).")
 @click.option("--csf", type=FILE, help="Also write CSF's response (needs two shells).")
 def command(
@@ -33,6 +35,7 @@ def command(
     output: Path,
     model: str,
     shells: tuple[float, ...] | None,
+    repair: bool,
     gm: Path | None,
     csf: Path | None,
     force: bool,
@@ -53,7 +56,7 @@ def command(
     outputs = Outputs(texts=[output, gm, csf], inputs=scan_files.paths(), force=force)
     outputs.check()
     found = estimate_response(
-        scan_files.load(), model=model, shells=shells, tissues=bool(gm or csf)
+        scan_files.load(), model=model, shells=shells, tissues=bool(gm or csf), repair=repair
     )
     with outputs.writing():
         save_responses([output, gm, csf], found, command=command_line())

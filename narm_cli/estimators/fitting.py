@@ -43,8 +43,8 @@ def fit(
 ) -> FitResult:
     """Estimate the FOD of every voxel of `scan`.
 
-    Responses that are needed and not given are estimated from the scan. Voxels whose signal is
-    not finite or has no positive b=0 are skipped, and never serve as neighbours.
+    Responses that are needed and not given are estimated from the scan. Damaged measurements
+    are repaired in a copy. Voxels beyond repair are skipped, and never serve as neighbours.
 
     Raises:
         InputError: If the scan, the responses and the options do not suit each other.
@@ -62,7 +62,9 @@ def fit_by(
     """`fit`, with `method` standing in for the one that `options` names."""
     with recorded_warnings() as warnings:
         request = _request(responses, options)
-        calibration = calibrate(scan, request, shells=options.shells, sigma=options.sigma)
+        calibration = calibrate(
+            scan, request, shells=options.shells, sigma=options.sigma, repair=options.repair
+        )
         inputs = _inputs(calibration, options)
         result = _result(scan, inputs, method(inputs))
         _log_status(scan, result.status)
@@ -142,6 +144,9 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         parameters={
             "method": options.method,
             "shells": [round(float(b), 1) for b in inputs.scan.gradients.shells],
+            "has_shells": inputs.scan.gradients.has_shells,
+            "grad_dev": scan.deviations is not None,
+            "repair": options.repair,
             "lmax": inputs.design.lmax,
             "fod_lmax": inputs.fod_lmax,
             "normalise": options.normalise,
@@ -153,12 +158,13 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         },
         unsmoothed=None if voxelwise is None else unsmoothed,
         gradient_check=inputs.calibration.gradient_check,
+        repairs=inputs.calibration.repairs,
     )
 
 
 def _log_status(scan: Scan, status: np.ndarray) -> None:
     troubles = {
-        Status.SKIPPED: "were skipped: their signal is not finite, is absurd, or has no b=0",
+        Status.SKIPPED: "were skipped: their signal is missing, is absurd, or has no b=0",
         Status.UNCONVERGED: "did not reach the solver's tolerance",
         Status.FAILED: "failed in the solver and were left empty",
     }

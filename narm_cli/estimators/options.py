@@ -46,6 +46,7 @@ class FitOptions:
             for narm-plus; `lmax` + 4, at most 12, for the others.
         normalise: "b0" divides each voxel by its b=0 signal; "none" keeps raw units.
         sigma: The noise level in raw units: a number, or one per voxel of the scan.
+        repair: Whether to mend missing measurements, dropouts, joined runs' gains and drift.
         penalty: A fixed λ, for signals divided by b=0.
         tolerance: The solver's relative tolerance in the final fit.
         steps: S, the number of smoothing steps.
@@ -63,6 +64,7 @@ class FitOptions:
     fod_lmax: int | None = None
     normalise: str = "b0"
     sigma: float | np.ndarray | None = None
+    repair: bool = True
     penalty: float | None = None
     tolerance: float | None = None
     steps: int | None = None

@@ -7,6 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from narm_cli.calibration.gradient_check import GradientCheck
+from narm_cli.calibration.repair_record import Repairs
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses
 
@@ -18,7 +19,7 @@ class Status(IntEnum):
     UNCONVERGED = 1
     """The solver ran out of iterations; the FOD is its last iterate."""
     SKIPPED = 2
-    """The signal is not finite, is absurdly large or has no positive b=0; the FOD is zero."""
+    """The signal is missing beyond repair, is absurd or has no positive b=0; the FOD is zero."""
     FAILED = 3
     """The solver gave no finite answer; the FOD is zero."""
 
@@ -40,6 +41,7 @@ class FitResult:
             None if the method does not smooth.
         gradient_check: The test of the gradient table's axes.
         warnings: What the fit warned of.
+        repairs: What was mended before the fit; None if repairs were turned off.
     """
 
     fod: Fod
@@ -52,3 +54,4 @@ class FitResult:
     unsmoothed: Callable[[np.ndarray], np.ndarray] | None
     gradient_check: GradientCheck | None = None
     warnings: tuple[str, ...] = ()
+    repairs: Repairs | None = None

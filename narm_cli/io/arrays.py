@@ -7,6 +7,7 @@ from narm_cli.calibration.intake import admitted
 from narm_cli.calibration.selection import require_enough
 from narm_cli.errors import InputError
 from narm_cli.io import frames
+from narm_cli.io.deviations import with_deviations
 from narm_cli.io.tables.gradient_values import StoredGradients, gradient_table
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
@@ -23,12 +24,14 @@ def scan_from_arrays(
     *,
     mask: ArrayLike | None = None,
     frame: str = "fsl",
+    grad_dev: ArrayLike | None = None,
+    b0_threshold: float | None = None,
 ) -> Scan:
     """The scan that `load_scan` would read from files with these contents. Nothing is changed.
 
     `data` is (X, Y, Z, volumes), `affine` (4, 4), and `bvecs` (volumes, 3) or its transpose.
     `frame` says what the vectors refer to: "fsl" for those of a bvec file, "voxel" for the
-    image's axes without FSL's flip, or "scanner".
+    image's axes without FSL's flip, or "scanner". `grad_dev` (X, Y, Z, 9) is in that frame too.
     """
     data, affine = np.asarray(data), np.array(affine, float)
     if data.ndim != 4 or data.dtype.kind not in "iuf":
@@ -38,17 +41,31 @@ def scan_from_arrays(
         )
     if affine.shape != (4, 4) or not frames.is_usable(affine):
         raise InputError("affine is no invertible 4 × 4 matrix. Give the image's affine.")
-    gradients, volumes = _table(bvals, bvecs, data.shape[3], affine, frame)
+    gradients, volumes = _table(bvals, bvecs, data.shape[3], affine, frame, b0_threshold)
     require_enough(gradients, Scan.name)
     voxels = Voxels(_inside(mask, data.shape[:3]), affine)
     scan = Scan(voxels.take(data).astype(np.float32, copy=False), voxels, gradients)
     if not volumes.all():
         scan = Scan(scan.signal[:, volumes], voxels, gradients)
-    return admitted(scan, None if mask is None else "the mask")
+    scan = admitted(scan, None if mask is None else "the mask")
+    if grad_dev is None:
+        return scan
+    grad_dev = np.asarray(grad_dev)
+    if grad_dev.shape != (*voxels.shape, 9) or grad_dev.dtype.kind not in "iuf":
+        raise InputError(
+            f"grad_dev has the shape {grad_dev.shape} and the type {grad_dev.dtype}. "
+            f"Give real numbers {(*voxels.shape, 9)}."
+        )
+    return with_deviations(scan, scan.voxels.take(grad_dev), "grad_dev", _FRAMES[frame](affine))
 
 
 def _table(
-    bvals: ArrayLike, bvecs: ArrayLike, count: int, affine: np.ndarray, frame: str
+    bvals: ArrayLike,
+    bvecs: ArrayLike,
+    count: int,
+    affine: np.ndarray,
+    frame: str,
+    b0_threshold: float | None,
 ) -> tuple[GradientTable, np.ndarray]:
     if frame not in _FRAMES:
         raise InputError(f"frame is {frame!r}; use one of {', '.join(_FRAMES)}.")
@@ -63,7 +80,7 @@ def _table(
     axes = _FRAMES[frame](affine)
     vectors = vectors if vectors.shape[1] == 3 else vectors.T
     stored = StoredGradients(vectors @ axes.T, b_values, "bvecs", "bvals")
-    return gradient_table(stored, None if frame == "scanner" else axes)
+    return gradient_table(stored, None if frame == "scanner" else axes, b0_threshold)
 
 
 def _inside(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:

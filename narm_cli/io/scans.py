@@ -8,6 +8,7 @@ import numpy as np
 from narm_cli.calibration.intake import admitted
 from narm_cli.calibration.selection import require_enough, usable_voxels
 from narm_cli.errors import InputError
+from narm_cli.io.deviations import open_deviations, with_deviations
 from narm_cli.io.images.reader import Image, load_mask, open_image, open_volume
 from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import together
@@ -29,13 +30,31 @@ class ScanFiles:
     bvec: Path | None = None
     grad: Path | None = None
     mask: Path | None = None
+    grad_dev: Path | None = None
+    b0_threshold: float | None = None
+    auto_mask: bool = False
 
     def load(self) -> Scan:
-        return load_scan(self.dwi, bval=self.bval, bvec=self.bvec, grad=self.grad, mask=self.mask)
+        image, gradients, volumes = self._open_for_fit()
+        deviations = open_deviations(self.grad_dev, image) if self.grad_dev else None
+        voxels = load_mask(self.mask, image) if self.mask else image.everywhere()
+        scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
+        scan = admitted(scan, str(self.mask) if self.mask else None, auto_mask=self.auto_mask)
+        if deviations is None:
+            return scan
+        return with_deviations(scan, deviations.read(scan.voxels), str(deviations.path))
+
+    def load_whole(self) -> Scan:
+        """Every voxel of the image, even if the scan has too few directions for a fit."""
+        image, gradients, volumes = self._open()
+        if gradients.is_b0.all() or not gradients.is_b0.any():
+            require_enough(gradients, str(image.path))
+        voxels = image.everywhere()
+        return Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
 
     def load_at(self, voxels: Voxels, like: Image) -> Scan:
         """The scan at `voxels` of another image, on whose grid it must lie."""
-        image, gradients, volumes = _open_scan(self.dwi, self.bval, self.bvec, self.grad)
+        image, gradients, volumes = self._open_for_fit()
         like.require_grid_of(image, interpolation="nearest")
         scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
         usable_voxels(scan, str(like.path))
@@ -47,11 +66,27 @@ class ScanFiles:
             found = find_gradient_files(self.dwi, self.bval, self.bvec, self.grad)
         except InputError:
             found = GradientFiles()
-        return {"dwi": self.dwi, **asdict(found), "mask": self.mask}
+        return {"dwi": self.dwi, **asdict(found), "mask": self.mask, "grad_dev": self.grad_dev}
 
     def paths(self) -> list[Path | None]:
         """The files that no output may replace: those, and the scan's own sidecar."""
         return [*self.by_role().values(), sidecar_of(self.dwi)]
+
+    def _open(self) -> tuple[Image, GradientTable, np.ndarray]:
+        """The image, its gradients, and which of its volumes they belong to."""
+        image = open_image(self.dwi)
+        if image.header.volumes == 1:
+            raise InputError(
+                f"{image.path} is a 3-D image, but a diffusion scan is 4-D, with one volume for "
+                "each gradient. Give the whole series."
+            )
+        files = find_gradient_files(image.path, self.bval, self.bvec, self.grad)
+        return image, *load_gradients(files, image, self.b0_threshold)
+
+    def _open_for_fit(self) -> tuple[Image, GradientTable, np.ndarray]:
+        image, gradients, volumes = self._open()
+        require_enough(gradients, str(image.path))
+        return image, gradients, volumes
 
 
 def load_scan(
@@ -61,17 +96,21 @@ def load_scan(
     bvec: PathLike | None = None,
     grad: PathLike | None = None,
     mask: PathLike | None = None,
+    grad_dev: PathLike | None = None,
+    b0_threshold: float | None = None,
+    auto_mask: bool = False,
 ) -> Scan:
     """Read a 4-D NIfTI scan, with its gradients turned into scanner space.
 
     The gradients come from FSL's `bval` and `bvec`, from MRtrix3's `grad`, or else from the
     files beside the image. Without `mask`, the scan holds the voxels whose b=0 signal stands
-    clear of the noise. Raises InputError for a scan that cannot be fitted.
+    clear of the noise or, with `auto_mask`, those of the brain. `grad_dev` is HCP's image of
+    gradient deviations, and b-values up to `b0_threshold` are b=0. Raises InputError for a scan
+    that cannot be fitted.
     """
-    image, gradients, volumes = _open_scan(dwi, bval, bvec, grad)
-    voxels = load_mask(mask, image) if mask else image.everywhere()
-    scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
-    return admitted(scan, str(mask) if mask else None)
+    given = {"bval": bval, "bvec": bvec, "grad": grad, "mask": mask, "grad_dev": grad_dev}
+    named = {role: Path(path) if path else None for role, path in given.items()}
+    return ScanFiles(Path(dwi), **named, b0_threshold=b0_threshold, auto_mask=auto_mask).load()
 
 
 def save_scan(path: PathLike, scan: Scan) -> None:
@@ -89,19 +128,3 @@ def load_noise_map(path: PathLike, scan: Scan) -> np.ndarray:
     if not (sigma > 0).any():
         raise InputError(f"{path} is nowhere positive in the mask. Give this scan's noise map.")
     return sigma
-
-
-def _open_scan(
-    dwi: PathLike, bval: PathLike | None, bvec: PathLike | None, grad: PathLike | None
-) -> tuple[Image, GradientTable, np.ndarray]:
-    """The image, its gradients, and which of its volumes they belong to."""
-    image = open_image(dwi)
-    if image.header.volumes == 1:
-        raise InputError(
-            f"{image.path} is a 3-D image, but a diffusion scan is 4-D, with one volume for each "
-            "gradient. Give the whole series."
-        )
-    files = find_gradient_files(image.path, bval, bvec, grad)
-    gradients, volumes = load_gradients(files, image)
-    require_enough(gradients, str(image.path))
-    return image, gradients, volumes

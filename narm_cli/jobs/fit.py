@@ -89,6 +89,8 @@ class FitJob:
             "command": self.command,
             "inputs": {role: path for role, path in inputs.items() if path},
             "scan": scan_record(scan),
+            "auto_mask": self.scan_files.auto_mask and not self.scan_files.mask,
+            "b0_threshold": self.scan_files.b0_threshold,
             "gradient_check": result.gradient_check,
             "warnings": warnings,
             **fit_record(result),

@@ -14,7 +14,7 @@ from narm_cli.io.outputs import write_text
 from narm_cli.io.paths import PathLike
 from narm_cli.io.results.fods import load_fod_image
 from narm_cli.io.results.maps import load_map
-from narm_cli.io.results.sidecar_fields import responses_in
+from narm_cli.io.results.sidecar_fields import repairs_in, responses_in
 from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
 from narm_cli.io.scans import ScanFiles
 from narm_cli.model.fod import Fod
@@ -46,6 +46,9 @@ def load_contents(
             noise, neighbours = (load_map(maps, n, image, voxels) for n in ("noise", "neighbours"))
             contents = replace(contents, noise=noise, neighbours=neighbours)
         if scan:
+            threshold = load_sidecar(path).get("b0_threshold")
+            if isinstance(threshold, int | float):
+                scan = replace(scan, b0_threshold=threshold)
             loaded = scan.load_at(voxels, image)
             contents = replace(
                 contents,
@@ -65,6 +68,7 @@ def _as_recorded(path: Path, fod: Fod) -> ReportContents:
             fod=fod,
             responses=responses_in(record),
             gradients=GradientCheck(**check) if check else None,
+            repairs=repairs_in(record),
             parameters=dict(record.get("parameters", {})),
             counts={
                 key.removesuffix("_voxels"): int(count)

@@ -11,7 +11,7 @@ from narm_cli.sphere import harmonics
 # Shell means and fitted directions that the other columns span to this share add nothing.
 _RANK_TOLERANCE = 1e-6
 # Without shells, the isotropic coordinates hold every exponential decay to about this share.
-_DECAY_TOLERANCE = 2e-3
+_DECAY_TOLERANCE = 1e-3
 _LEAST_ATTENUATION = 1e-4
 
 

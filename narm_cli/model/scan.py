@@ -15,12 +15,17 @@ _SAMPLED_VOXELS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """The float32 `signal` (voxels, volumes) in raw units. `name` is what messages call it."""
+    """The float32 `signal` (voxels, volumes) in raw units. `name` is what messages call it.
+
+    Where the gradients are not linear, each voxel has a matrix L in `deviations` (voxels, 3, 3).
+    In scanner space, the table's direction g is there v = (I + L)g, and its b-value is b‖v‖².
+    """
 
     signal: np.ndarray
     voxels: Voxels
     gradients: GradientTable
     name: str = "the scan"
+    deviations: np.ndarray | None = None
 
     def b0(self) -> np.ndarray:
         """Each voxel's mean b=0 signal."""
@@ -43,7 +48,9 @@ class Scan:
     def select_voxels(self, keep: np.ndarray) -> "Scan":
         if keep.all():
             return self
-        return replace(self, signal=self.signal[keep], voxels=self.voxels.select(keep))
+        deviations = None if self.deviations is None else self.deviations[keep]
+        voxels = self.voxels.select(keep)
+        return replace(self, signal=self.signal[keep], voxels=voxels, deviations=deviations)
 
     def select_volumes(self, keep: np.ndarray) -> "Scan":
         if keep.all():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from narm_cli.calibration.gradient_check import GradientCheck
+from narm_cli.calibration.repair_record import Repairs
 from narm_cli.estimators.result import FitResult, Status
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses
@@ -17,8 +18,8 @@ from narm_cli.version import VERSION
 class ReportContents:
     """An `fod`, and whatever else is known. The scan and every array have the FOD's rows.
 
-    `responses`, `noise`, `neighbours`, `fractions`, `unsmoothed` and `parameters` are as in
-    `FitResult`.
+    `responses`, `noise`, `neighbours`, `fractions`, `unsmoothed`, `repairs` and `parameters` are
+    as in `FitResult`.
 
     Attributes:
         name: The page's title.
@@ -38,6 +39,7 @@ class ReportContents:
     fractions: np.ndarray | None = None
     unsmoothed: Callable[[np.ndarray], np.ndarray] | None = None
     gradients: GradientCheck | None = None
+    repairs: Repairs | None = None
     parameters: Mapping[str, object] = field(default_factory=dict)
     counts: Mapping[str, int] = field(default_factory=dict)
     warnings: Sequence[str] = ()
@@ -57,6 +59,7 @@ class ReportContents:
             fractions=result.fractions,
             unsmoothed=result.unsmoothed,
             gradients=result.gradient_check,
+            repairs=result.repairs,
             parameters=result.parameters,
             counts={
                 status.name.lower(): int(np.sum(result.status == status)) for status in troubles

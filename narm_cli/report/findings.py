@@ -5,6 +5,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from narm_cli.calibration.repair_record import Repairs
 from narm_cli.model.fod import Peaks
 from narm_cli.report.contents import ReportContents
 
@@ -34,6 +35,7 @@ def findings(contents: ReportContents, peaks: Peaks, anisotropy: np.ndarray) -> 
         Finding("Gradient table", *_gradients(contents)),
         Finding("Noise", *_noise(contents, white)),
         Finding("Voxels", *_voxels(contents)),
+        *([Finding("Repairs", *_repairs(contents.repairs))] if contents.repairs else []),
         Finding("Peaks", *_peaks(peaks.counts[white])),
         Finding("Warnings", *_warnings(contents)),
     ]
@@ -69,6 +71,12 @@ def _voxels(contents: ReportContents) -> tuple[Level, str]:
     level = Level.LOOK if sum(troubles.values()) > _MOST_TROUBLED_SHARE * total else Level.FINE
     listed = ", ".join(f"{count:,} {kind}" for kind, count in troubles.items())
     return level, f"Of {total:,}: {listed}."
+
+
+def _repairs(repairs: Repairs) -> tuple[Level, str]:
+    if sentences := repairs.sentences():
+        return Level.LOOK, " ".join(sentences)
+    return Level.FINE, "None was needed: no gaps, slice dropouts, unequal runs or drift were found."
 
 
 def _peaks(counts: np.ndarray) -> tuple[Level, str]:

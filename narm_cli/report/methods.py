@@ -5,6 +5,7 @@ from importlib import metadata
 
 import numpy as np
 
+from narm_cli.calibration.repair_record import Repairs
 from narm_cli.model.response import Responses
 from narm_cli.report.contents import ReportContents
 from narm_cli.version import VERSION
@@ -45,6 +46,7 @@ def paragraph(contents: ReportContents) -> str | None:
         f"Fibre orientation distributions (FODs) were estimated with narm {contents.fitted_by} "
         f"(method {method}) by non-negative spherical deconvolution with an L1 penalty on "
         f"spherical needlets (Yang et al.), up to harmonic degree {contents.fod.lmax}.",
+        *_corrections(contents),
         _POOLING.get(method),
         settings.get("ot") == "flow"
         and "The optimal-transport distance was approximated by a flow on the sphere.",
@@ -61,6 +63,20 @@ def paragraph(contents: ReportContents) -> str | None:
         and "The gradient table's axes were checked by fibre coherence (Schilling et al., 2019).",
     ]
     return " ".join(sentence for sentence in sentences if sentence)
+
+
+def _corrections(contents: ReportContents) -> list[str]:
+    repairs, settings = contents.repairs or Repairs(), contents.parameters
+    made = {
+        "Volumes were scaled for changes of gain.": repairs.gains,
+        "Missing measurements and slice dropouts were replaced by Gaussian-process predictions "
+        "from each voxel's other volumes.": repairs.filled_voxels or repairs.dropouts,
+        "Signals were corrected for gradient nonlinearity.": settings.get("grad_dev"),
+        "The scan had no shells, so responses were smooth functions of b.": (
+            settings.get("has_shells") is False
+        ),
+    }
+    return [sentence for sentence, applies in made.items() if applies]
 
 
 def references(text: str) -> list[str]:

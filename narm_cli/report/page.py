@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.model.fod import Peaks
-from narm_cli.report import canvas, charts, contrast, glyphs, maps, methods
+from narm_cli.report import canvas, charts, contrast, damage, glyphs, maps, methods
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.crossings import crossing_region
 from narm_cli.report.findings import findings
@@ -113,6 +113,20 @@ def _map_sections(
 
 
 def _input_sections(contents: ReportContents) -> Iterator[_Section]:
+    repairs = contents.repairs
+    if repairs and (repairs.dropouts or repairs.gaps):
+        yield _section(
+            "Outliers by slice and volume",
+            "Each mark is a slice of one volume that was predicted from the other volumes. A few "
+            "do no harm. Where a row is mostly marked, that slice rests on few directions.",
+            damage.slice_chart(repairs, contents.fod.voxels.shape, contents.scan),
+        )
+    if repairs and repairs.gains:
+        yield _section(
+            "Gain",
+            "What each volume was divided by. Steps should lie where runs were joined.",
+            damage.gain_chart(repairs),
+        )
     if contents.responses is not None:
         yield _section(
             "Response",

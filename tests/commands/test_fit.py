@@ -60,7 +60,7 @@ def test_quiet_is_silent_and_stdout_stays_empty():
 
 def test_bad_voxels_are_skipped_counted_and_never_neighbours():
     data = SCAN.data.copy()
-    data[1, 1, 1, 5], data[2, 2, 2], data[3, 3, 1, 9] = np.nan, 0, np.inf
+    data[1, 1, 1, :2], data[2, 2, 2], data[3, 3, 1, 9] = np.nan, 0, np.inf
     bad = np.zeros(data.shape[:3], bool)
     bad[[1, 2, 3], [1, 2, 3], [1, 2, 1]] = True
     sidecar, messages = fit(replace(SCAN, data=data), "--mask", everywhere(), "--maps", "maps")

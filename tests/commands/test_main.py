@@ -10,13 +10,15 @@ from narm_cli.version import VERSION
 from tests.support import NARM, narm, refusal
 
 SCAN = "--mask --bval --bvec --grad"
+READING = f"{SCAN} --auto-mask --b0-threshold"
 FIT = """--response --basis --method --shells --lmax --fod-lmax --normalise --sigma --lambda
-    --tolerance --steps --rate --alpha --gamma --c0 --ot --kappa"""
+    --tolerance --steps --rate --alpha --gamma --c0 --ot --kappa --no-repair"""
 # Users' scripts rely on these for ever. Add to them, but never remove or rename one.
 PROMISED = {
-    "check": f"{SCAN} --json",
-    "response": f"-o --output {SCAN} --model --shells --gm --csf",
-    "fit": f"-o --output {SCAN} {FIT} --peaks --fractions --maps --report",
+    "check": f"{READING} --json",
+    "mask": "-o --output --bval --bvec --grad --b0-threshold",
+    "response": f"-o --output {READING} --grad-dev --no-repair --model --shells --gm --csf",
+    "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report",
     "peaks": "-o --output --mask --num --threshold --count --fsl --basis",
     "report": f"-o --output {SCAN} --dwi --maps --basis",
     "compare": "--mask --kappa --json --map",

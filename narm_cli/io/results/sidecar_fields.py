@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import aff2axcodes
 
+from narm_cli.calibration.repair_record import DamagedSlice, Repairs
 from narm_cli.estimators.result import FitResult, Status
 from narm_cli.io import frames
 from narm_cli.model.response import Response, Responses
@@ -45,6 +46,7 @@ def fit_record(result: FitResult) -> dict[str, Any]:
         "skipped_voxels": counts[Status.SKIPPED],
         "unconverged_voxels": counts[Status.UNCONVERGED],
         "failed_voxels": counts[Status.FAILED],
+        "repairs": result.repairs,
         "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
         "Model": {
             "Description": f"Fibre orientation distribution by {result.parameters['method']}",
@@ -65,6 +67,29 @@ def responses_in(record: Mapping[str, Any]) -> Responses | None:
         for name, fields in record.get("response", {}).items()
     }
     return Responses(**found) if found else None
+
+
+def repairs_in(record: Mapping[str, Any]) -> Repairs | None:
+    """The repairs that `fit_record` wrote down."""
+    if not (fields := record.get("repairs")):
+        return None
+    return Repairs(
+        filled_voxels=int(fields["filled_voxels"]),
+        filled_measurements=int(fields["filled_measurements"]),
+        slice_axis=int(fields["slice_axis"]),
+        gaps=_slices_in(fields["gaps"]),
+        dropouts=_slices_in(fields["dropouts"]),
+        left_out=tuple(map(int, fields["left_out"])),
+        run_starts=tuple(map(int, fields["run_starts"])),
+        drift=float(fields["drift"]),
+        gains=tuple((int(volume), float(gain)) for volume, gain in fields["gains"]),
+    )
+
+
+def _slices_in(entries: list[Mapping[str, Any]]) -> tuple[DamagedSlice, ...]:
+    return tuple(
+        DamagedSlice(int(e["slice"]), int(e["volume"]), float(e["share"])) for e in entries
+    )
 
 
 def _response_record(response: Response) -> dict[str, object]:

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from narm_cli.errors import InputError
 from narm_cli.io.scans import load_scan
@@ -197,3 +198,70 @@ def test_files_of_the_wrong_kind():
     Path("dwi.bvec").unlink()
     with pytest.raises(InputError, match=r"no dwi\.bvec beside it"):
         load_scan(dwi)
+
+
+@pytest.mark.parametrize("listed", [(55, 65), (45, 60), (100, 100)])
+@pytest.mark.parametrize("vector", [[0, 0, 0], [1, 0, 0]])
+def test_b0_listed_above_50_is_read_as_b0_and_it_is_said(listed, vector, caplog):
+    vectors, b_values = SCAN.vectors.copy(), SCAN.b_values.copy()
+    vectors[:2], b_values[:2] = vector, listed
+    assert_is_clean(table_of(vectors=vectors, b_values=b_values))
+    assert "taking the 2 volumes" in caplog.text
+
+
+@pytest.mark.parametrize("low", [(80, 80), (40, 60, 100, 200)])
+def test_a_true_low_shell_stays_weighted(low):
+    b_values = SCAN.b_values.copy()
+    b_values[2 : 2 + len(low)] = low
+    np.testing.assert_allclose(table_of(b_values=b_values).b_values, b_values * (b_values > 50))
+
+
+def test_the_b0_threshold_overrules_the_table(caplog):
+    b_values = np.r_[5, 150, 30, SCAN.b_values[3:]]
+    dwi = replace(SCAN, b_values=b_values).save()
+    assert load_scan(dwi, b0_threshold=200).gradients.b_values[:4].tolist() == [0, 0, 0, 1000]
+    assert load_scan(dwi, b0_threshold=10).gradients.volume_numbers[:2].tolist() == [0, 3]
+    assert "too low to fit" in caplog.text
+    with pytest.raises(InputError, match="--b0-threshold is 3000"):
+        load_scan(dwi, b0_threshold=3000)
+    with pytest.raises(InputError, match="give it as --b0-threshold"):
+        table_of(b_values=SCAN.b_values + 150, vectors=np.r_[np.eye(3)[:2], SCAN.vectors[2:]])
+
+
+def test_vectors_of_the_length_of_q_do_not_scale_right_b_values_again(caplog):
+    assert_is_clean(table_of(vectors=SCAN.vectors * np.sqrt(SCAN.b_values / 3000)[:, None]))
+    assert "length of q" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["six with a nod", "one plane"])
+def test_directions_that_determine_too_little_are_warned_of(kind, caplog):
+    turns = np.linspace(0, 1, 60)[:, None]
+    if kind == "one plane":
+        vectors = Rotation.from_euler("z", np.pi * turns).apply([1, 0, 0])
+    else:
+        six = unit(np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, 1, -1], [1, 1, 0], [-1, 1, 0]]))
+        vectors = Rotation.from_euler("x", np.radians(9) * turns).apply(np.tile(six, (10, 1)))
+    table_of(vectors=np.r_[SCAN.vectors[:2], vectors])
+    assert f"tell only as much as {5 if kind == 'one plane' else 6}" in caplog.text
+
+
+def test_twelve_even_directions_are_not_warned_of(caplog):
+    table_of(synthetic(directions=12))
+    # The scheme of many older clinical scanners.
+    pairs = [
+        np.roll(v, k) for v in ([2, 0, 1], [2, 1, 0], [2, 0, -1], [2, -1, 0]) for k in range(3)
+    ]
+    table_of(synthetic(directions=12), vectors=np.r_[np.zeros((2, 3)), unit(np.array(pairs))])
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("name", "degrees", "warns"),
+    [("dwi", 0.5, True), ("eddy_out", 2, True), ("dwi", 0, False), ("other", 2, False)],
+)
+def test_rotated_vectors_beside_the_ones_taken(name, degrees, warns, caplog):
+    SCAN.save("other")
+    turn = Rotation.from_euler("x", degrees, degrees=True).as_matrix()
+    np.savetxt(f"{name}.eddy_rotated_bvecs", turn @ SCAN.bvecs, "%.6f")
+    assert_is_clean(table_of())
+    assert (f"dwi.bvec differs from {name}.eddy_rotated_bvecs" in caplog.text) == warns

@@ -1,0 +1,133 @@
+"""The gain of each volume: steps where runs were joined, and a slow drift.
+
+The mean signal of many voxels is a smooth function of the gradient, and the same at every b=0.
+What departs from that in step with the order of the volumes is gain.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from narm_cli.calibration.prediction import Spectrum, ramp
+
+_SHORTEST_RUN = 4
+_MOST_TERMS = 16
+# A term is tried from this fall in deviance.
+_WORTH_TRYING = 10.0
+# It counts in part from the first fall, and fully from the second. A step has more places to be
+# found by chance than a drift has shapes.
+_DRIFT_EVIDENCE, _STEP_EVIDENCE = (12.0, 20.0), (20.0, 35.0)
+# The least change that is corrected at all, and fully. Motion alone moves the mean by a little.
+_DRIFT, _STEP = (0.02, 0.04), (0.035, 0.06)
+# A step between shells rests on b=0 alone, where fluid pulsates, and it bends no FOD.
+_STEP_BETWEEN_SHELLS = (0.07, 0.12)
+# No mean signal is taken to follow the model better than this share.
+_LEAST_ERROR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """Each volume's gain over the first's, as `factors`. Runs start at the volumes `steps`, and
+    `drift` is the change from the first volume to the last that is not due to those."""
+
+    factors: np.ndarray
+    steps: tuple[int, ...]
+    drift: float
+
+
+def find_gains(means: np.ndarray, is_b0: np.ndarray, spectrum: Spectrum) -> Gains:
+    """The gains that the `means` (volumes,) of a set of voxels show."""
+    count = len(means)
+    if not (means > 0).all():
+        return Gains(np.ones(count), (), 0.0)
+    time, order = np.linspace(0, 1, count), np.arange(count)
+    starts = order[_SHORTEST_RUN : count - _SHORTEST_RUN + 1]
+    # Lone volumes are there so that one odd volume does not pass for a step or a drift.
+    shapes = np.vstack([time, time * (1 - time), order >= starts[:, None], np.eye(count)])
+    kinds = np.repeat(["drift", "step", "lone"], [2, len(starts), count])
+    # Where the volumes cannot tell two terms apart, the likelier cause wins.
+    handicaps = np.select([kinds == "drift", kinds == "step"], [0.0, 2.0], 4.0)
+    places = np.r_[np.nan, np.nan, starts, np.full(count, np.nan)]
+    rivals = np.abs(places[:, None] - places) < _SHORTEST_RUN
+    model = _Model(np.log(means) @ spectrum.vectors, shapes @ spectrum.vectors, spectrum)
+    terms = model.chosen(handicaps, rivals)
+    sizes, deviance = model.fit(terms)
+
+    def evidence(own: list[int], needed: tuple[float, float]) -> float:
+        without = model.fit([term for term in terms if term not in own])[1]
+        return float(ramp(without - deviance, *needed))
+
+    slow = [term for term in terms if kinds[term] == "drift"]
+    drift = sizes[slow] @ shapes[slow]
+    drift *= evidence(slow, _DRIFT_EVIDENCE) * ramp(np.ptp(drift), *_DRIFT)
+    logs, steps = drift.copy(), []
+    for term in sorted(term for term in terms if kinds[term] == "step"):
+        within = np.linalg.norm((shapes[term] * ~is_b0) @ spectrum.vectors) > 0.1
+        size = ramp(abs(sizes[term]), *(_STEP if within else _STEP_BETWEEN_SHELLS))
+        if share := evidence([term], _STEP_EVIDENCE) * size:
+            logs += share * sizes[term] * shapes[term]
+            steps.append(int(np.argmax(shapes[term])))
+    return Gains(np.exp(logs), tuple(steps), float(np.expm1(drift[-1])))
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """Generalised least squares for `values`, from some of the `shapes`, in a spectrum's terms."""
+
+    values: np.ndarray
+    shapes: np.ndarray
+    spectrum: Spectrum
+
+    def chosen(self, handicaps: np.ndarray, rivals: np.ndarray) -> list[int]:
+        """The terms that forward selection finds, each chosen anew once the others are known.
+
+        No two are `rivals` (shapes, shapes).
+        """
+
+        def extended(terms: list[int]) -> list[int]:
+            deviances = np.where(rivals[terms].any(axis=0), np.inf, self._with_each(terms))
+            best = int(np.argmin(deviances + handicaps))
+            return [*terms, best] if self.fit(terms)[1] - deviances[best] > _WORTH_TRYING else terms
+
+        terms: list[int] = []
+        while len(terms) < min(_MOST_TERMS, len(self.values) // 3):
+            if terms == (terms := extended(terms)):
+                break
+        for term in terms.copy():
+            terms = extended([other for other in terms if other != term])
+        return terms
+
+    def fit(self, terms: list[int]) -> tuple[np.ndarray, float]:
+        """Every shape's size, zero but for the `terms`, and the deviance."""
+        residuals, _ = self._residuals(terms)
+        deviances = self._deviances(np.sum(residuals**2, axis=1))
+        weights = self._weights()[np.argmin(deviances)]
+        sizes = np.zeros(len(self.shapes))
+        sizes[terms] = np.linalg.lstsq((self.shapes[terms] * weights).T, self.values * weights)[0]
+        return sizes, float(deviances.min())
+
+    def _with_each(self, terms: list[int]) -> np.ndarray:
+        """The deviance with each shape added to the `terms`."""
+        residuals, spans = self._residuals(terms)
+        explained = np.empty((len(self.shapes), len(residuals)))
+        for column, weights, residual, span in zip(
+            explained.T, self._weights(), residuals, spans, strict=True
+        ):
+            shapes = self.shapes * weights
+            new = np.sum(shapes**2, axis=1) - np.sum((shapes @ span) ** 2, axis=1)
+            column[:] = (shapes @ residual) ** 2 / np.maximum(new, 1e-6 * weights.min() ** 2)
+        return self._deviances(np.sum(residuals**2, axis=1) - explained).min(axis=1)
+
+    def _residuals(self, terms: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """For each noise, the weighted residual and an orthonormal span of the weighted terms."""
+        weights = self._weights()
+        spans = np.linalg.qr(self.shapes[terms].T * weights[:, :, None])[0]
+        values = (self.values * weights)[:, :, None]
+        return (values - spans @ (spans.swapaxes(1, 2) @ values))[:, :, 0], spans
+
+    def _deviances(self, squares: np.ndarray) -> np.ndarray:
+        least = _LEAST_ERROR**2 * np.sum(self._weights() ** 2, axis=1)
+        return self.spectrum.deviances(squares + least)
+
+    def _weights(self) -> np.ndarray:
+        return 1 / np.sqrt(self.spectrum.variances + self.spectrum.noises[:, None])
