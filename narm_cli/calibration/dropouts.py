@@ -13,7 +13,7 @@ from narm_cli.model.scan import Scan
 
 _FEWEST_VOXELS = 30
 # A slice is replaced in part from this share of its signal lost, and fully from so much more.
-_LEAST_LOSS, _LOSS_RAMP = 0.175, 0.075
+_LEAST_LOSS, _LOSS_RAMP = 0.22, 0.07
 # Pulsation and shifts at the rim can darken a small slice, by as much as this over √voxels.
 _LOCAL_LOSS = 3.2
 # Likewise from the first to the second: in standard errors, and for `_abruptness`.
@@ -34,6 +34,14 @@ class Slices:
 
     def overall(self) -> np.ndarray:
         return self.counts @ self.means / self.counts.sum()
+
+    def halves(self) -> list[np.ndarray]:
+        """The mean signals on either side of the middle voxel; none for a single slice."""
+        first = np.cumsum(self.counts) - self.counts / 2 < self.counts.sum() / 2
+        parts = self.counts * first, self.counts * ~first
+        return [
+            part @ self.means / part.sum() for part in parts if 0 < part.sum() < self.counts.sum()
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +104,9 @@ def _across(slices: Slices, gains: np.ndarray, spectrum: Spectrum) -> Dropouts:
     precision = spectrum.vectors / (spectrum.variances + noise) @ spectrum.vectors.T
     # The spare diagonal keeps a volume that nothing predicts, as a lone b=0, from dividing by zero.
     precision += 1e-9 * precision.max() * np.eye(len(precision))
-    suspects, scales = zip(*(_suspects(row, precision) for row in logs), strict=True)
-    scales = np.maximum(scales, max(np.median(scales), 1e-12))
+    anisotropic = logs @ spectrum.vectors @ spectrum.vectors.T
+    usual = max(float(np.median([_suspects(row, precision, np.inf)[1] for row in logs])), 1e-12)
+    suspects, scales = zip(*(_suspects(row, precision, usual) for row in logs), strict=True)
     for place in np.flatnonzero(np.any(suspects, axis=1)).tolist():
         own, number = suspects[place], numbers[place]
         covariance = np.linalg.inv(precision[np.ix_(own, own)])
@@ -105,8 +114,10 @@ def _across(slices: Slices, gains: np.ndarray, spectrum: Spectrum) -> Dropouts:
         shortfalls, loss = -logs @ precision[:, own] @ covariance, np.zeros(logs.shape)
         loss[:, own] = -np.expm1(-np.maximum(shortfalls, 0))
         least = max(_LEAST_LOSS, _LOCAL_LOSS / np.sqrt(slices.counts[number]))
-        errors = shortfalls[place] / np.sqrt(np.diag(covariance)) / scales[place]
-        weights[number, own] = ramp(loss[place, own] - least, 0, _LOSS_RAMP) * ramp(
+        # Along a bundle the signal may be next to nothing, and any share of that is noise.
+        brightness = np.minimum(2 * np.exp(anisotropic[place, own] + shortfalls[place]), 1)
+        errors = shortfalls[place] / np.sqrt(np.diag(covariance)) / max(scales[place], usual)
+        weights[number, own] = ramp(brightness * loss[place, own] - least, 0, _LOSS_RAMP) * ramp(
             errors, *_ERRORS
         )
         for volume in np.flatnonzero(weights[number]).tolist():
@@ -115,10 +126,11 @@ def _across(slices: Slices, gains: np.ndarray, spectrum: Spectrum) -> Dropouts:
     return Dropouts(slices.axis, losses, weights)
 
 
-def _suspects(logs: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, float]:
+def _suspects(logs: np.ndarray, precision: np.ndarray, usual: float) -> tuple[np.ndarray, float]:
     """The volumes that fall short of what the rest predict, and the scale of the rest's errors.
 
-    The worst is set aside first, since it also spoils the predictions of the others.
+    The worst is set aside first, since it also spoils the predictions of the others. Several can
+    swell the scale so that they hide each other, so it counts as no more than the `usual` one.
     """
     suspects = np.zeros(len(logs), bool)
     while True:
@@ -127,7 +139,8 @@ def _suspects(logs: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, floa
         scale = 1.4826 * float(np.median(np.abs(errors[~suspects])))
         errors[errors < _LEAST_LOSS / 3 * spreads] = 0
         worst = np.argmax(errors)
-        if errors[worst] <= _SUSPECT_ERRORS * scale or suspects.mean() >= _MOST_LOST_SHARE:
+        stands_out = errors[worst] > _SUSPECT_ERRORS * min(scale, usual)
+        if not stands_out or suspects.mean() >= _MOST_LOST_SHARE:
             return suspects, scale
         suspects[worst] = True
         precision = precision - np.outer(precision[worst], precision[worst]) / spreads[worst] ** 2

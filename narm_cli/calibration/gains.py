@@ -4,7 +4,7 @@ The mean signal of many voxels is a smooth function of the gradient, and the sam
 What departs from that in step with the order of the volumes is gain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,8 +21,11 @@ _DRIFT_EVIDENCE, _STEP_EVIDENCE = (12.0, 20.0), (20.0, 35.0)
 _DRIFT, _STEP = (0.02, 0.04), (0.035, 0.06)
 # A step between shells rests on b=0 alone, where fluid pulsates, and it bends no FOD.
 _STEP_BETWEEN_SHELLS = (0.07, 0.12)
+# Likewise, the share of the change that every part must show.
+_EVERYWHERE = (0.5, 0.7)
 # No mean signal is taken to follow the model better than this share.
 _LEAST_ERROR = 1e-3
+_NEGLIGIBLE = 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +38,14 @@ class Gains:
     drift: float
 
 
-def find_gains(means: np.ndarray, is_b0: np.ndarray, spectrum: Spectrum) -> Gains:
-    """The gains that the `means` (volumes,) of a set of voxels show."""
+def find_gains(
+    means: np.ndarray, parts: list[np.ndarray], is_b0: np.ndarray, spectrum: Spectrum
+) -> Gains:
+    """The gains that the `means` (volumes,) of a set of voxels show.
+
+    A gain is the same everywhere, unlike what a moving head does to the mean. So the means of all
+    the `parts` of the set must show it too.
+    """
     count = len(means)
     if not (means > 0).all():
         return Gains(np.ones(count), (), 0.0)
@@ -53,18 +62,28 @@ def find_gains(means: np.ndarray, is_b0: np.ndarray, spectrum: Spectrum) -> Gain
     terms = model.chosen(handicaps, rivals)
     sizes, deviance = model.fit(terms)
 
+    local = [
+        replace(model, values=np.log(part) @ spectrum.vectors).fit(terms)[0]
+        for part in parts
+        if (part > 0).all()
+    ]
+
     def evidence(own: list[int], needed: tuple[float, float]) -> float:
         without = model.fit([term for term in terms if term not in own])[1]
-        return float(ramp(without - deviance, *needed))
+        whole, *pieces = (values[own] @ shapes[own] for values in (sizes, *local))
+        least = min((piece @ whole / max(whole @ whole, 1e-30) for piece in pieces), default=1)
+        return float(ramp(without - deviance, *needed) * ramp(least, *_EVERYWHERE))
 
     slow = [term for term in terms if kinds[term] == "drift"]
     drift = sizes[slow] @ shapes[slow]
     drift *= evidence(slow, _DRIFT_EVIDENCE) * ramp(np.ptp(drift), *_DRIFT)
+    drift *= np.ptp(drift) > _NEGLIGIBLE
     logs, steps = drift.copy(), []
     for term in sorted(term for term in terms if kinds[term] == "step"):
         within = np.linalg.norm((shapes[term] * ~is_b0) @ spectrum.vectors) > 0.1
         size = ramp(abs(sizes[term]), *(_STEP if within else _STEP_BETWEEN_SHELLS))
-        if share := evidence([term], _STEP_EVIDENCE) * size:
+        share = evidence([term], _STEP_EVIDENCE) * size
+        if share * abs(sizes[term]) > _NEGLIGIBLE:
             logs += share * sizes[term] * shapes[term]
             steps.append(int(np.argmax(shapes[term])))
     return Gains(np.exp(logs), tuple(steps), float(np.expm1(drift[-1])))

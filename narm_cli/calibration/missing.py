@@ -15,8 +15,8 @@ from narm_cli.runtime.parallel import for_chunks
 # A voxel's zeros count as missing, in part from the first figure and fully from the second, if one
 # is predicted at so many of the voxel's standard errors, and at this share of the weighted signal
 # of tissue. Less is asked of a zero that enough of its face neighbours share.
-_ALONE = (5.0, 8.0), (0.75, 1.0)
-_IN_A_PATCH, _PATCH = ((1.8, 2.6), (0.3, 0.45)), 3
+_ALONE = (5.0, 8.0), (0.85, 1.1)
+_IN_A_PATCH, _PATCH = ((1.8, 2.6), (0.3, 0.45)), 4
 # Likewise, the share of a set of zeros that speaks for all of it. Clipping makes patches by chance.
 _MOSTLY = (0.2, 0.4)
 # A voxel is repaired from at least this share of its weighted volumes.

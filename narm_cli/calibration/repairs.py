@@ -27,7 +27,7 @@ _FEWEST_CONTRASTS = 6
 _LISTED_SHARE = 0.1
 # A volume that is predicted in more of its voxels is left out: having no noise of its own, it would
 # make the scan look cleaner than it is.
-_LOST_VOLUME = 0.5
+_LOST_VOLUME = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +64,12 @@ def repaired(scan: Scan) -> tuple[Scan, Repairs]:
     lacking = (zeros > 0) | ((zeros == 0) & ~usable)
 
     stacks = slices_of(scan, np.flatnonzero(_preferred(usable, ~lacking)))
-    gains = find_gains(stacks[-1].overall(), scan.gradients.is_b0, spectrum)
+    halves = [half for slices in stacks for half in slices.halves()]
+    gains = find_gains(stacks[-1].overall(), halves, scan.gradients.is_b0, spectrum)
     dropouts = find_dropouts(stacks, gains.factors, spectrum)
     if dropouts.weights.any():
-        means = dropouts.undone(stacks[dropouts.axis]).overall()
-        gains = find_gains(means, scan.gradients.is_b0, spectrum)
+        slices = dropouts.undone(stacks[dropouts.axis])
+        gains = find_gains(slices.overall(), slices.halves(), scan.gradients.is_b0, spectrum)
     elif not (lacking.any() or np.ptp(gains.factors)):
         return scan, Repairs()
 

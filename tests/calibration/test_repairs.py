@@ -85,6 +85,20 @@ def test_dropouts_are_found_across_any_axis(axis):
     assert_only_mended(image, damaged)
 
 
+def test_three_dropouts_among_twenty_directions_do_not_hide_each_other(real_scan):
+    folder = real_scan("prisma-repeats/ortho")
+    scan = load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
+    scan.signal[np.ix_(scan.voxels.index[2] == 16, [7, 12, 13])] *= 0.6
+    found = [(dropout.slice, dropout.volume) for dropout in repaired(scan)[1].dropouts]
+    assert found == [(16, 7), (16, 12), (16, 13)]
+
+
+def test_a_change_in_one_part_of_the_head_is_no_gain():
+    data = HEAD.data.copy()
+    data[:10, ..., 37:] *= 1.3
+    assert not mended(data)[1].gains
+
+
 def test_a_repair_sets_in_by_degrees():
     means = []
     for loss in np.arange(0.1, 0.36, 0.02):
