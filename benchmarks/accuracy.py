@@ -16,8 +16,8 @@ import click
 
 from benchmarks import accuracy_figures, scorecard, tables, trials
 from benchmarks.estimate import Estimate
+from benchmarks.measures import Trial
 from benchmarks.scorecard import Scorecard
-from benchmarks.trials import Trial
 from benchmarks.workspace import IMAGES, WORK, UnavailableError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import METHODS, FitOptions

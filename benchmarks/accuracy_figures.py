@@ -9,9 +9,8 @@ from matplotlib.collections import LineCollection
 
 from benchmarks import scorecard
 from benchmarks.estimate import Estimate
-from benchmarks.measures import Measure
+from benchmarks.measures import Measure, Trial
 from benchmarks.scorecard import Scorecard
-from benchmarks.trials import Trial
 from narm_cli.model.fod import Peaks
 from narm_cli.report import canvas, glyphs
 from narm_cli.report.planes import AXIAL, TITLE_PAD, Plane, side_by_side

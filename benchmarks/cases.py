@@ -37,6 +37,7 @@ class Case:
         judged: Which rows of `scan` a score looks at. Peers that fit voxel by voxel skip the rest.
         responses: The true responses, where every method is given them.
         patch: dwidenoise's `-extent`, where its default does not suit the grid.
+        is_denoised: Whether the scan has been through dwidenoise, so that the peers skip it.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Case:
     judged: np.ndarray
     responses: Responses | None = None
     patch: str | None = None
+    is_denoised: bool = False
 
     @cached_property
     def scan(self) -> Scan:
@@ -116,6 +118,12 @@ def first_half(table: GradientTable) -> np.ndarray:
 def sample(count: int, share: float) -> np.ndarray:
     """A seeded choice of about that `share` of `count` rows."""
     return np.random.default_rng(0).random(count) < share
+
+
+def at_most(rows: np.ndarray, count: int) -> np.ndarray:
+    """A seeded choice of `count` of the boolean `rows`, or all if there are fewer."""
+    chosen = np.random.default_rng(0).permutation(np.flatnonzero(rows))[:count]
+    return np.isin(np.arange(len(rows)), chosen)
 
 
 def _with_slices_apart(case: Case) -> Case:

@@ -43,6 +43,11 @@ class Estimate:
         """The peaks above a quarter of their voxel's largest."""
         return find_peaks(self.fod, _MOST_PEAKS)
 
+    def peaks_in(self, rows: np.ndarray) -> Peaks:
+        """`peaks` for the boolean `rows` alone."""
+        fod = Fod(self.fod.coefficients[rows], self.fod.voxels.select(rows))
+        return find_peaks(fod, _MOST_PEAKS)
+
     def clear_peaks(self, white_matter: np.ndarray) -> Peaks:
         """`peaks`, but a voxel is empty if its largest is under `FAINT` of the median of those in
         the rows `white_matter`.

@@ -155,14 +155,16 @@ def _agreement(estimates: Sequence[Estimate], rows: np.ndarray) -> Figures:
     """
     a, b = (estimate.clear_peaks(rows) for estimate in estimates)
     main = [scoring.nearest_angles(p.vectors[:, :1], q.vectors)[rows] for p, q in [(a, b), (b, a)]]
-    f, g = (
-        harmonics.with_degree(estimate.fod.coefficients[rows], _CORRELATION_DEGREE)[:, 1:]
-        for estimate in estimates
-    )
-    norms = np.maximum(np.linalg.norm(f, axis=1) * np.linalg.norm(g, axis=1), 1e-30)
     return {
         "main_angle": np.median(np.nan_to_num(main, nan=scoring.MISSED)),
         "all_angle": np.nan_to_num(scoring.there_and_back(a, b), nan=scoring.MISSED)[rows].mean(),
         "same_count": np.mean((a.counts == b.counts)[rows]),
-        "correlation": np.median(np.sum(f * g, axis=1) / norms),
+        "correlation": np.median(correlations(*(e.fod.coefficients[rows] for e in estimates))),
     }
+
+
+def correlations(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The angular correlation (ACC) of each pair of FODs, over degrees 2 to 8."""
+    f, g = (harmonics.with_degree(fods, _CORRELATION_DEGREE)[:, 1:] for fods in (one, other))
+    norms = np.maximum(np.linalg.norm(f, axis=1) * np.linalg.norm(g, axis=1), 1e-30)
+    return np.sum(f * g, axis=1) / norms

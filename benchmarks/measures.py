@@ -1,8 +1,12 @@
-"""The figures that a table shows, and the targets that narm's default method must meet."""
+"""A trial, the figures of its table, and the targets that narm's default method must meet."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from benchmarks.cases import Case
+from benchmarks.estimate import Estimate
+from benchmarks.judges import Figures
 from benchmarks.tables import number
 
 
@@ -51,3 +55,15 @@ class Measure:
             return ""
         factor = "" if self.of_best in (None, 1) else f" ({self.of_best:g}×)"
         return f"{'≥' if self.higher_is_better else '≤'} {number(target, self.digits)}{factor}"
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The `judge` turns a method's estimates of the `cases` into the figures of the `measures`."""
+
+    name: str
+    cases: Sequence[Case]
+    judge: Callable[[Sequence[Estimate]], Figures]
+    measures: Sequence[Measure]
+    with_dipy: bool = True
+    with_rumba: bool = False

@@ -63,6 +63,9 @@ def denoised(case: Case) -> Path:
         save_scan(case.folder / "dwi.nii", case.image)
         save_image(case.folder / "mask.nii", case.mask, case.image.voxels)
         save_image(case.folder / "judged.nii", case.judged, case.scan.voxels)
+        if case.is_denoised:
+            save_image(case.folder / "denoised.nii", case.image.signal, case.image.voxels)
+            return
         patch = ["-extent", case.patch] if case.patch else []
         arguments = ["dwi.nii", "denoised.nii", "-mask", "mask.nii", *patch]
         mrtrix("dwidenoise", *arguments, folder=case.folder)

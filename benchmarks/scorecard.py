@@ -7,18 +7,19 @@ from dataclasses import dataclass
 
 from benchmarks import dipy_peers, peers
 from benchmarks.judges import Figures
-from benchmarks.measures import Measure
+from benchmarks.measures import Measure, Trial
 from benchmarks.peers import Peer
 from benchmarks.tables import markdown, number
-from benchmarks.trials import Trial
 from benchmarks.workspace import CHECKOUT
 
 # The peers' figures are kept until one of these files changes.
 _SCORING_CODE = (
+    "benchmarks/anatomy_trials.py",
     "benchmarks/dipy_peers.py",
     "benchmarks/estimate.py",
     "benchmarks/judges.py",
     "benchmarks/peers.py",
+    "benchmarks/repeats.py",
     "benchmarks/trials.py",
     "narm_cli/evaluation/scoring.py",
     "narm_cli/sphere/peaks.py",
@@ -131,7 +132,8 @@ def figures_by_setting(trial: Trial) -> dict[str, dict[str, Figures]]:
     inputs += [case.folder.name.encode() for case in trial.cases]
     path = trial.cases[0].folder / f"scores-{hashlib.sha256(b''.join(inputs)).hexdigest()[:8]}.json"
     if not path.exists():
-        contenders = peers.mrtrix_peers(trial.cases[0]) + dipy_peers.csd_peers(trial.cases[0])
+        contenders = peers.mrtrix_peers(trial.cases[0])
+        contenders += dipy_peers.csd_peers(trial.cases[0]) if trial.with_dipy else []
         figures: dict[str, dict[str, Figures]] = {}
         for peer in contenders + [dipy_peers.rumba_peer()] * trial.with_rumba:
             scores = trial.judge([peer.run(case) for case in trial.cases])

@@ -1,13 +1,11 @@
-"""The benchmark's four families of trials. A trial is some scans, a judge and its targets."""
+"""The benchmark's families of trials. A trial is some scans, a judge and its targets."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
-from benchmarks import cases, judges
-from benchmarks.cases import Case
-from benchmarks.estimate import Estimate
-from benchmarks.measures import Measure
+from benchmarks import anatomy_trials, cases, judges, repeats
+from benchmarks.measures import Measure, Trial
 from narm_cli.calibration.tensors import fit_tensors
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
@@ -19,17 +17,6 @@ BUNDLE_SNRS = (10, 20, 40)
 
 _RUMBA_SETTING = (81, 3000, 10)
 _WHITE_MATTER_FA = 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """The `judge` turns a method's estimates of the `cases` into the figures of the `measures`."""
-
-    name: str
-    cases: Sequence[Case]
-    judge: Callable[[Sequence[Estimate]], judges.Figures]
-    measures: Sequence[Measure]
-    with_rumba: bool = False
 
 
 def paper_trial(setting: tuple[int, int, int]) -> Trial:
@@ -110,6 +97,9 @@ def halves_trial(name: str) -> Trial:
 
 
 _FAMILIES: dict[str, Callable[[], list[Trial]]] = {
+    "anatomy": anatomy_trials.tuning_trials,
+    "held-out": anatomy_trials.held_out_trials,
+    "repeats": repeats.trials,
     "paper": lambda: [paper_trial(setting) for setting in PAPER_SETTINGS],
     "bundles": lambda: [bundle_trial(snr) for snr in BUNDLE_SNRS],
     "fibercup": lambda: [fibercup_trial()],

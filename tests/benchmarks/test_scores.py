@@ -7,9 +7,8 @@ import pytest
 
 from benchmarks import cases, judges, paper, peers, tables, tracking
 from benchmarks.estimate import Estimate
-from benchmarks.measures import Measure
+from benchmarks.measures import Measure, Trial
 from benchmarks.scorecard import Scorecard, table
-from benchmarks.trials import Trial
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.evaluation.tubes import TUBES

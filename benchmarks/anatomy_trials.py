@@ -1,0 +1,124 @@
+"""Trials on the anatomy phantoms: protocols, noise levels and preprocessing, against the truth."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from benchmarks.anatomy import HELD_OUT_BRAIN, S0, TUNING_BRAIN, Anatomy, anatomy
+from benchmarks.cases import Case, at_most
+from benchmarks.estimate import Estimate
+from benchmarks.judges import Figures, correlations
+from benchmarks.measures import Measure, Trial
+from benchmarks.preprocessing import PIPELINES, Pipeline
+from narm_cli.evaluation import phantom, scoring
+from narm_cli.model.fod import Peaks
+from narm_cli.model.scan import Scan
+from narm_cli.model.voxels import Voxels
+
+Protocol = dict[int, int]
+"""The number of directions at each b-value."""
+
+ONE_SHELL: Protocol = {1000: 32}
+TWO_SHELLS: Protocol = {1000: 30, 2500: 60}
+HELD_OUT_PROTOCOL: Protocol = {3000: 64}
+
+_JUDGED_WHITE, _JUDGED_GREY = 1500, 300
+_TCKGEN_CUTOFF = 0.1
+# Upsampling multiplies the voxels by eight, so it gets the middle of the phantom.
+_MIDDLE = np.s_[6:30, 8:36, 4:20]
+
+
+def tuning_trials() -> list[Trial]:
+    return _trials_of(TUNING_BRAIN)
+
+
+def held_out_trials() -> list[Trial]:
+    new_protocol = anatomy_trial(HELD_OUT_BRAIN, HELD_OUT_PROTOCOL, 20, (0.85, 0.65, None))
+    return [*_trials_of(HELD_OUT_BRAIN), new_protocol]
+
+
+def _trials_of(brain: str) -> list[Trial]:
+    trial = partial(anatomy_trial, brain)
+    return [
+        *(
+            trial(p, snr, (0.85, 0.65, None))
+            for p in (ONE_SHELL, TWO_SHELLS)
+            for snr in (10, 20, 40)
+        ),
+        *(trial(ONE_SHELL, 20, (0.85, None, 0.1), name) for name in PIPELINES if name != "raw"),
+        *(trial({1000: count}, 30, (0.95, None, None)) for count in (15, 20)),
+    ]
+
+
+def anatomy_trial(
+    brain: str,
+    protocol: Protocol,
+    snr: float,
+    targets: tuple[float | None, float | None, float | None],
+    pipeline: str = "raw",
+) -> Trial:
+    """`targets` are for the angle and 1 − ACC, as multiples of the best peer's, and grey matter."""
+    name = " + ".join(f"{count} × b={b}" for b, count in protocol.items()) + f", SNR {snr}"
+    name += "" if pipeline == "raw" else f", {pipeline}"
+    truth, label = anatomy(brain), re.sub(r"\W+", "-", f"{brain} {name}")
+    crop = _MIDDLE if "upsampled" in pipeline else np.s_[:, :, :]
+    rng = np.random.default_rng(zlib.crc32(label.encode()))
+    scan, parents = simulate(
+        truth, protocol, partial(PIPELINES[pipeline], sigma=S0 / snr, rng=rng), crop
+    )
+    white = at_most(truth.wm[parents] >= 0.5, _JUDGED_WHITE)
+    grey = at_most((truth.wm[parents] < 0.02) & (truth.gm[parents] > 0.8), _JUDGED_GREY)
+    everywhere = np.ones(len(parents), bool)
+    case = Case(label, scan, everywhere, white | grey, is_denoised="denoised" in pipeline)
+    angle, correlation, false = targets
+    measures = [
+        Measure("angle", "Two-way angle (°)", 2, of_best=angle),
+        Measure("decorrelation", "1 − ACC", of_best=correlation),
+        Measure("false_fibres", "Grey matter with a peak", limit=false),
+    ]
+    return Trial(
+        name, [case], partial(judge, truth, parents, white, grey), measures, with_dipy=False
+    )
+
+
+def simulate(
+    truth: Anatomy, protocol: Protocol, acquire: Pipeline, crop: tuple[slice, ...]
+) -> tuple[Scan, np.ndarray]:
+    """The scan, and for each of its rows the phantom's row that it lies in."""
+    shells = {
+        float(b): np.roll(phantom.spread_axes(count), turn, axis=1)
+        for turn, (b, count) in enumerate(protocol.items())
+    }
+    table = phantom.protocol(shells)
+    # One b=0 volume for every fifteen others, as in clinical protocols.
+    table = table.select(np.arange(len(table)) >= phantom.B0_VOLUMES - sum(protocol.values()) // 15)
+    image = acquire(truth.signal(table)[crop]).astype(np.float32)
+    parents = truth.voxels.scatter(np.arange(len(truth.voxels)))[crop]
+    zoom = np.array(image.shape[:3]) // parents.shape
+    voxels = Voxels(np.ones(image.shape[:3], bool), truth.voxels.affine / [*zoom, 1])
+    parents = parents[tuple((voxels.coordinates // zoom).T)]
+    return Scan(voxels.take(image), voxels, table), parents
+
+
+def judge(
+    truth: Anatomy,
+    parents: np.ndarray,
+    white: np.ndarray,
+    grey: np.ndarray,
+    estimates: Sequence[Estimate],
+) -> Figures:
+    """Means over the rows `white`, and the share of the rows `grey` that tckgen would enter."""
+    (estimate,), own = estimates, parents[white]
+    found = estimate.peaks_in(white)
+    true = Peaks(truth.peaks.vectors[own], truth.peaks.counts[own], found.voxels)
+    agreement = correlations(estimate.fod.coefficients[white], truth.fods(8)[own])
+    heights = np.linalg.norm(estimate.peaks_in(grey).vectors[:, 0], axis=1)
+    return {
+        "angle": scoring.there_and_back(found, true).mean(),
+        "decorrelation": 1 - agreement.mean(),
+        "false_fibres": np.mean(heights > _TCKGEN_CUTOFF),
+        "peaks": found.counts.mean(),
+    }
