@@ -72,7 +72,14 @@ def anatomy_trial(
     white = at_most(truth.wm[parents] >= 0.5, _JUDGED_WHITE)
     grey = at_most((truth.wm[parents] < 0.02) & (truth.gm[parents] > 0.8), _JUDGED_GREY)
     everywhere = np.ones(len(parents), bool)
-    case = Case(label, scan, everywhere, white | grey, is_denoised="denoised" in pipeline)
+    case = Case(
+        label,
+        scan,
+        everywhere,
+        white | grey,
+        is_denoised="denoised" in pipeline,
+        with_tournier=False,
+    )
     angle, correlation, false = targets
     measures = [
         Measure("angle", "Two-way angle (°)", 2, of_best=angle),

@@ -38,6 +38,8 @@ class Case:
         responses: The true responses, where every method is given them.
         patch: dwidenoise's `-extent`, where its default does not suit the grid.
         is_denoised: Whether the scan has been through dwidenoise, so that the peers skip it.
+        with_tournier: Whether the peers also try `dwi2response tournier` on a single shell.
+        msmt_degrees: The degrees at which `msmt_csd` is run.
     """
 
     name: str
@@ -47,6 +49,8 @@ class Case:
     responses: Responses | None = None
     patch: str | None = None
     is_denoised: bool = False
+    with_tournier: bool = True
+    msmt_degrees: tuple[int, ...] = (8, 12)
 
     @cached_property
     def scan(self) -> Scan:

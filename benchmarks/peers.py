@@ -44,7 +44,8 @@ def mrtrix_peers(case: Case) -> list[Peer]:
         for shell, b_value in enumerate(weighted, start=1):
             setting = f"{source} response, b={b_value:.0f}"
             peers.append(Peer(CSD, setting, partial(_csd, source=source, shell=shell)))
-        for name, lmax in [(MSMT_8, 8), (MSMT_12, 12)]:
+        for lmax in case.msmt_degrees:
+            name = f"msmt_csd {lmax}"
             peers.append(Peer(name, f"{source} response", partial(_msmt, source=source, lmax=lmax)))
     return peers
 
@@ -52,7 +53,8 @@ def mrtrix_peers(case: Case) -> list[Peer]:
 def response_sources(case: Case) -> list[str]:
     if case.responses is not None:
         return ["true"]
-    return ["dhollander"] if len(case.image.gradients.shells) > 2 else ["dhollander", "tournier"]
+    one_shell = len(case.image.gradients.shells) == 2
+    return ["dhollander", "tournier"] if one_shell and case.with_tournier else ["dhollander"]
 
 
 def denoised(case: Case) -> Path:

@@ -32,7 +32,8 @@ def trials() -> list[Trial]:
     folder = WORK / "repeats"
     folder.mkdir(parents=True, exist_ok=True)
     peers.once(folder / "registered", lambda: _register(folder))
-    one = replace(cases.of_real_scan(f"prisma-repeats/{_TARGET}"), name="repeats-one")
+    one = cases.of_real_scan(f"prisma-repeats/{_TARGET}")
+    one = replace(one, name="repeats-one", msmt_degrees=(8,))
     grid = one.image.voxels
     moved = np.array([open_image(folder / f"{name}.nii").read(grid) for name in _OTHERS])
     covered = np.isfinite(moved).all(axis=(0, 2))[one.mask]
@@ -60,11 +61,10 @@ def judge(reference: Case, estimates: Sequence[Estimate]) -> Figures:
     """Mean angles, averaged over both references: from the reference's largest peak to the
     nearest found one, and from all its peaks to the nearest found one and back."""
     found, main, both = estimates[0].peaks_in(reference.judged), [], []
-    for peer in peers.mrtrix_peers(reference):
-        if peer.name != peers.MSMT_12 and peer.setting.startswith("dhollander"):
-            true = peer.run(reference).peaks_in(reference.judged)
-            main.append(np.nanmean(scoring.nearest_angles(true.vectors[:, :1], found.vectors)))
-            both.append(np.nanmean(scoring.there_and_back(found, true)))
+    for peer in peers.mrtrix_peers(replace(reference, with_tournier=False)):
+        true = peer.run(reference).peaks_in(reference.judged)
+        main.append(np.nanmean(scoring.nearest_angles(true.vectors[:, :1], found.vectors)))
+        both.append(np.nanmean(scoring.there_and_back(found, true)))
     return {"main_angle": np.mean(main), "angle": np.mean(both), "peaks": found.counts.mean()}
 
 

@@ -38,8 +38,11 @@ class Scorecard:
     peers: Mapping[str, Figures]
 
     def best_peer(self, measure: Measure) -> float:
-        """The best figure of MRtrix3's three pipelines."""
-        return min((self.peers[name][measure.key] for name in peers.MRTRIX_PEERS), key=measure.loss)
+        """The best figure of MRtrix3's pipelines."""
+        return min(
+            (self.peers[name][measure.key] for name in peers.MRTRIX_PEERS if name in self.peers),
+            key=measure.loss,
+        )
 
     def missed(self, name: str) -> list[Measure]:
         """The measures whose target the estimator `name` misses."""
