@@ -29,7 +29,13 @@ def _groups(controller: str) -> Iterator[Path]:
         controllers, _, name = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
             group = Path(name.lstrip("/"))
-            yield from (_MOUNT / controllers / part for part in (group, *group.parents))
+            for mount in _mounts(controller) if controllers else [_MOUNT]:
+                yield from (mount / part for part in (group, *group.parents))
+
+
+def _mounts(controller: str) -> list[Path]:
+    """Where v1 has the controller. A folder may name several, in another order than the kernel."""
+    return [folder for folder in _MOUNT.glob("*") if controller in folder.name.split(",")]
 
 
 def _numbers(group: Path, *files: str) -> list[int]:

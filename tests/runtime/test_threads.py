@@ -64,6 +64,12 @@ def test_the_default_budget(machine, monkeypatch, variables, expected):
             {"cpu,cpuacct/a/cpu.cfs_quota_us": "200", "cpu,cpuacct/a/cpu.cfs_period_us": "100"},
             2,
         ),
+        (
+            "4:cpuacct,cpu:/a",
+            {"cpu,cpuacct/a/cpu.cfs_quota_us": "300", "cpu,cpuacct/a/cpu.cfs_period_us": "100"},
+            3,
+        ),
+        ("4:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "400", "cpu/cpu.cfs_period_us": "100"}, 4),
     ],
 )
 def test_cgroup_quotas(machine, membership, files, expected):
