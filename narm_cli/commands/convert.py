@@ -7,32 +7,56 @@ import click
 from narm_cli.commands import parameters
 from narm_cli.commands.base import Command, command_line
 from narm_cli.commands.parameters import BASIS, FILE
+from narm_cli.io.results.sh_conventions import HIGHEST_DEGREE
 
 
 @click.command("convert", cls=Command)
 @click.argument("fod", type=FILE)
 @parameters.output("The FOD image to write. A JSON sidecar is written beside it.")
-@click.option("--to", "target", type=BASIS, required=True, help="The convention to write.")
+@click.option("--to", "target", type=BASIS, help="The convention to write.  [default: that of FOD]")
 @parameters.input_basis("--from")
-def command(fod: Path, output: Path, target: str, basis: str | None, force: bool) -> None:
-    """Change an FOD between MRtrix3's and DIPY's conventions.
+@click.option(
+    "--lmax",
+    type=click.IntRange(2, HIGHEST_DEGREE),
+    metavar="N",
+    help="Cut the FOD at this even degree, or pad it with zeros.  [default: that of FOD]",
+)
+def command(
+    fod: Path, output: Path, target: str | None, basis: str | None, lmax: int | None, force: bool
+) -> None:
+    """Change an FOD's convention or degree.
 
-    Both the basis and the frame change. mrtrix3 is in scanner space. dipy is the default basis of
+    --to changes the basis and the frame. mrtrix3 is in scanner space. dipy is the default basis of
     DIPY and scilpy in the frame of FSL's bvecs, and dipy-voxel the same along the voxel axes.
 
     \b
     Example:
       narm convert fod.nii.gz --to dipy -o fod_dipy.nii.gz
+      narm convert fod.mif --lmax 8 -o fod_8.mif
     """
+    if not (target or lmax):
+        raise click.UsageError("Missing option '--to' or '--lmax'.")
+    if lmax and lmax % 2:
+        raise click.UsageError(f"--lmax is {lmax}; an FOD has only even degrees.")
+
+    from narm_cli.io.images.reader import open_image
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.results.fods import load_fod, save_fod
+    from narm_cli.io.results.bvec_frames import question_export
+    from narm_cli.io.results.fods import load_fod_image, recorded_basis, save_fod
     from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
+    from narm_cli.model.fod import Fod
+    from narm_cli.sphere.harmonics import with_degree
 
     outputs = Outputs(
         images=[output], texts=[sidecar_of(output)], inputs=[fod, sidecar_of(fod)], force=force
     )
     outputs.check()
-    loaded = load_fod(fod, basis=basis)
+    image = open_image(fod)
+    basis = basis or recorded_basis(image)
+    loaded = load_fod_image(image, None, basis)
+    if lmax:
+        loaded = Fod(with_degree(loaded.coefficients, lmax), loaded.voxels)
     record = {**load_sidecar(fod), "converted_by": command_line()}
+    question_export(target or basis, record)
     with outputs.writing():
-        save_fod(output, loaded, basis=target, record=record)
+        save_fod(output, loaded, basis=target or basis, record=record)

@@ -75,9 +75,12 @@ class Outputs:
 
 
 def check_image_name(path: Path) -> None:
-    """Raise OutputError unless other tools will know `path` for a NIfTI image."""
+    """Raise OutputError unless the ending of `path` names a format that narm writes."""
     if not path.name.lower().endswith(IMAGE_ENDINGS):
-        raise OutputError(f"{path}: narm writes NIfTI images. End the name in .nii.gz or .nii.")
+        raise OutputError(
+            f"{path}: narm writes NIfTI and MRtrix3 images. "
+            "End the name in .nii.gz, .nii, .mif.gz or .mif."
+        )
 
 
 @contextmanager

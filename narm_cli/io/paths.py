@@ -8,13 +8,22 @@ from narm_cli.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-IMAGE_ENDINGS = (".nii.gz", ".nii")
+NIFTI_ENDINGS = (".nii.gz", ".nii")
+MIF_ENDINGS = (".mif.gz", ".mif")
+IMAGE_ENDINGS = NIFTI_ENDINGS + MIF_ENDINGS
+"""Of the images that are one file, which narm also writes."""
+PAIR_ENDINGS = (".hdr", ".hdr.gz", ".img", ".img.gz")
+
+
+def ending_of(image: Path) -> str:
+    """The ending of an image's name, in lower case."""
+    known = (e for e in IMAGE_ENDINGS + PAIR_ENDINGS if image.name.lower().endswith(e))
+    return next(known, image.suffix.lower())
 
 
 def image_stem(path: Path) -> str:
     """The name of an image without its ending."""
-    ending = next((e for e in IMAGE_ENDINGS if path.name.lower().endswith(e)), path.suffix)
-    return path.name.removesuffix(path.name[len(path.name) - len(ending) :])
+    return path.name[: len(path.name) - len(ending_of(path))]
 
 
 def beside(image: Path, ending: str) -> Path:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from narm_cli.errors import InputError
 from narm_cli.io import bids
-from narm_cli.io.paths import IMAGE_ENDINGS, is_there
+from narm_cli.io.paths import IMAGE_ENDINGS, MIF_ENDINGS, NIFTI_ENDINGS, is_there
 from narm_cli.io.scans import ScanFiles
 
 log = logging.getLogger("narm")
@@ -87,11 +87,17 @@ def _bids_mask(folder: Path, scan: dict[str, str]) -> Path | None:
 
 
 def _named(folder: Path, suffix: str) -> dict[Path, dict[str, str]]:
-    """The folder's images with this BIDS suffix, and their other entities."""
-    paths = [path for ending in IMAGE_ENDINGS for path in folder.glob(f"[!.]*_{suffix}{ending}")]
+    """The folder's images with this BIDS suffix, and their other entities.
+
+    MRtrix3's images count only where there is no NIfTI one: beside those they are working copies.
+    """
+    nifti, mif = (
+        [path for ending in endings for path in folder.glob(f"[!.]*_{suffix}{ending}")]
+        for endings in (NIFTI_ENDINGS, MIF_ENDINGS)
+    )
     return {
         path: {k: v for k, v in (bids.entities(path) or {}).items() if k != "suffix"}
-        for path in sorted(paths)
+        for path in sorted(nifti or mif)
     }
 
 

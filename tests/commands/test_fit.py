@@ -198,7 +198,7 @@ def test_inputs_that_are_refused(scan, options, message):
         ("-o new.nii --report dwi.bvec --force", "also an input"),
         ("-o new.nii --peaks new.nii", "two outputs"),
         ("-o no/new.nii", "does not exist"),
-        ("-o new.mif", ".nii.gz"),
+        ("-o new.mgz", ".nii.gz"),
     ],
 )
 def test_outputs_are_refused_before_the_scan_is_read(outputs, message):

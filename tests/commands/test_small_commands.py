@@ -81,6 +81,20 @@ def test_an_export_converted_back_compares_as_equal():
     assert "radians (exact)" in narm("compare", FOD, "dipy.nii").stdout
 
 
+def test_convert_cuts_or_pads_the_degree_and_keeps_the_convention():
+    exported = FOD.with_name("fod_dipy.nii.gz")
+    narm("convert", exported, "--lmax", 4, "-o", "cut.nii")
+    np.testing.assert_allclose(read("cut.nii"), read(exported)[..., :15], atol=1e-5)
+    record = json.loads(Path("cut.json").read_text())
+    assert (record["frame"], record["lmax"]) == ("bvec", 4)
+    assert record["OrientationEncoding"]["SphericalHarmonicDegree"] == 4
+    narm("convert", "cut.nii", "--lmax", 6, "--to", "mrtrix3", "-o", "padded.nii")
+    np.testing.assert_allclose(read("padded.nii")[..., :15], read(FOD)[..., :15], atol=1e-5)
+    assert read("padded.nii").shape[3] == 28 and not read("padded.nii")[..., 15:].any()
+    for options in ([], ["--lmax", 5], ["--lmax", 0], ["--lmax", 32]):
+        assert "--lmax" in refusal("convert", FOD, "-o", "no.nii", *options, exit_code=2)
+
+
 def test_compare_refuses_other_grids_and_a_map_against_peaks():
     assert "mrgrid" in refusal("compare", FOD, save("other.nii", read(FOD), OBLIQUE))
     assert "--map" in refusal("compare", FOD, FOD.with_name("peaks.nii.gz"), "--map", "map.nii")

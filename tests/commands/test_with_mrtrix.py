@@ -1,7 +1,6 @@
 """narm between MRtrix3's own commands."""
 
 import json
-import shlex
 import shutil
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pytest
 
 from narm_cli.io.tables.responses import load_responses
 from narm_cli.study.mean_response import mean_responses
-from tests.support import narm, refusal
+from tests.support import narm
 from tests.synthetic import OBLIQUE, RAS, degrees_between, read, save, stored_as, synthetic, unit
 
 SCAN = synthetic(OBLIQUE, shape=(10, 8, 5))
@@ -130,9 +129,39 @@ def test_responsemean_averages_ours_as_we_do(mrtrix):
     assert np.median(error_by_sh2peaks(mrtrix, "fod.nii", SCAN)) < 1
 
 
-@pytest.mark.parametrize("name", ["my scan.mif", "my scan.mif.gz"])
-def test_a_mif_gets_the_line_that_converts_it(mrtrix, name):
-    mrtrix("mrconvert", SCAN.save(), *FSL, name)
-    mrtrix(*shlex.split(refusal("fit", name, "-o", "fod.nii").partition("with: ")[2]))
-    narm("fit", "my scan.nii.gz", "-o", "fod.nii")
-    assert np.median(error_by_sh2peaks(mrtrix, "fod.nii", SCAN)) < 1
+@pytest.mark.parametrize("strides", ["2,3,4,1", "-3,1,-2,4"])
+def test_a_mif_takes_the_bvecs_that_mrtrix_exports_for_it(mrtrix, strides):
+    mrtrix("mrconvert", SCAN.save(), *FSL, "-strides", strides, "scan.mif")
+    mrtrix("mrinfo", "scan.mif", "-export_grad_fsl", "theirs.bvec", "theirs.bval")
+    narm("fit", "scan.mif", "--bvec", "theirs.bvec", "--bval", "theirs.bval", "-o", "fod.mif.gz")
+    assert np.median(error_by_sh2peaks(mrtrix, "fod.mif.gz", SCAN)) < 1
+
+
+def test_every_command_takes_and_gives_mif(mrtrix, fod):
+    mrtrix("mrconvert", fod, "-strides", "-2,3,4,1", "fod.mif")
+    mrtrix("mrconvert", fod, "-coord", 3, 0, "-axes", "0,1,2", "mass.mif")
+    mrtrix("mrcalc", "mass.mif", 0, "-gt", "-datatype", "bit", "mask.mif")
+    narm("peaks", "fod.mif", "--mask", "mask.mif", "-o", "peaks.mif", "--count", "count.mif.gz")
+    mrtrix("mrconvert", "peaks.mif", "peaks.nii")
+    assert np.median(degrees_between(in_ras("peaks.nii")[..., :3], SCAN.axes)) < 1
+    assert float(mrtrix("mrstats", "count.mif.gz", "-output", "median")) == 1
+    assert json.loads(narm("compare", fod, "peaks.mif", "--json").stdout)["median_angle"] < 0.01
+    narm("compare", "fod.mif", fod, "--map", "distance.mif")
+    assert float(mrtrix("mrstats", "distance.mif", "-output", "max")) < 1e-4
+
+
+def test_an_export_that_mrtrix_has_rewritten_is_read_with_a_warning(mrtrix, fod):
+    narm("convert", fod, "--to", "dipy", "-o", "ours.mif")
+    mrtrix("mrconvert", "ours.mif", "theirs.mif")
+    for name in ("ours.mif", "theirs.mif"):
+        result = narm("compare", fod, name, "--json")
+        assert json.loads(result.stdout)["median_angle"] < 0.01
+        assert ("another tool has written" in result.stderr) == (name == "theirs.mif")
+
+
+def test_mrregister_takes_an_fod_cut_to_the_templates_degree(mrtrix, fod):
+    mrtrix("mrconvert", fod, "-coord", 3, "0:44", "template.mif")
+    narm("convert", fod, "--lmax", 8, "-o", "cut.mif")
+    quick = ["-type", "rigid", "-rigid_scale", 1, "-rigid_niter", 3]
+    mrtrix("mrregister", "cut.mif", "template.mif", *quick, "-rigid", "rigid.txt")
+    np.testing.assert_allclose(np.loadtxt("rigid.txt")[:3, :3], np.eye(3), atol=0.01)

@@ -52,7 +52,7 @@ def test_a_study_goes_on_past_a_failure_and_resumes(plain_reports):
 
     assert "1 of 3 scans failed: sub-a." in narm(*BATCH, exit_code=5).stderr
     assert summary() == {"sub-a": "failed", "sub-b": "done", "sub-c": "done"}
-    assert "not a single-file NIfTI" in summary("message")["sub-a"]
+    assert "not a NIfTI or MRtrix3 image" in summary("message")["sub-a"]
     assert summary("voxels") == {"sub-a": "n/a", "sub-b": "100", "sub-c": "120"}
     assert not Path("out/sub-a").exists()
     assert {path.name.partition("param-")[2] for path in output("c").parent.iterdir()} == {

@@ -52,6 +52,16 @@ def test_each_qsiprep_scan_gets_its_own_mask():
     }
 
 
+def test_mif_images_count_where_there_is_no_nifti():
+    assert found_among(
+        "sub-1/dwi/sub-1_dwi.mif.gz",
+        "sub-1/dwi/sub-1_mask.mif",
+        "sub-2/dwi/sub-2_dwi.nii.gz",
+        "sub-2/dwi/sub-2_dwi.mif",
+        "sub-2/dwi/sub-2_desc-denoised_dwi.mif",
+    ) == {"sub-1": ("sub-1_dwi.mif.gz", "sub-1_mask.mif"), "sub-2": ("sub-2_dwi.nii.gz", None)}
+
+
 def test_an_hcp_tree_or_one_of_its_subjects():
     assert found_among(
         "100307/T1w/Diffusion/data.nii.gz",

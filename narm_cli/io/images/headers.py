@@ -1,33 +1,36 @@
-"""NIfTI-1 and NIfTI-2 headers, validated before anything is allocated for their data."""
+"""What narm needs of an image's header in any format, and the limits on what it may claim."""
 
-import logging
 import math
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-from nibabel.spatialimages import HeaderDataError
 
 from narm_cli.errors import InputError
 from narm_cli.io import frames
 
-log = logging.getLogger("narm")
-
-HEADER_BYTES = 540
 LONGEST_AXIS = 4096
 MOST_VOXELS = 2**28
 MOST_VOLUMES = 4096
 
-_CONVERTIBLE = (".mif", ".mif.gz", ".mih", ".mgz", ".mgh", ".img", ".hdr", ".dcm")
-_INTACT_LINE_ENDS = (b"\r\n\x1a\n", bytes(4))
-_AGAIN = "Copy or convert the image again."
+AGAIN = "Copy or convert the image again."
+
+_CONVERTIBLE = (".mih", ".mgz", ".mgh", ".dcm")
 
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """What narm needs of a header. Stored values start at `offset`, with x running fastest."""
+    """The grid in the order in which it is stored: values start at `offset`, x running fastest.
+
+    Attributes:
+        dtype: Of the stored values; booleans are packed eight to a byte.
+        is_paired: Whether the values are in a file of their own.
+        volume_axis: How many axes of the grid run faster than the volumes do.
+        volumes_reversed: Whether the last volume is stored first.
+        gradient_lines: The text of each row of a gradient table that the header holds.
+        is_rewritten: Whether another tool has carried the description over from its input.
+    """
 
     shape: tuple[int, ...]
     volumes: int
@@ -37,67 +40,29 @@ class Header:
     slope: float
     intercept: float
     description: str
+    is_paired: bool = False
+    volume_axis: int = 3
+    volumes_reversed: bool = False
+    gradient_lines: tuple[str, ...] = ()
+    is_rewritten: bool = False
 
     @property
-    def volume_bytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+    def block_size(self) -> int:
+        """How many values are read at a time: a volume, or a slice of interleaved volumes."""
+        x, y, z = self.shape
+        return x * y * (z if self.volume_axis == 3 else self.volumes)
+
+    @property
+    def data_bytes(self) -> int:
+        count = math.prod(self.shape) * self.volumes
+        return -(-count // 8) if self.dtype == bool else count * self.dtype.itemsize
 
 
-def parse_header(block: bytes, path: Path) -> Header:
-    """The header in `block`, the first `HEADER_BYTES` of the file once unzipped."""
-    raw = _raw_header(block, path)
-    if isinstance(raw, nib.Nifti2Header) and bytes(raw["eol_check"]) not in _INTACT_LINE_ENDS:
-        raise InputError(f"{path} was damaged by a transfer in text mode. {_AGAIN}")
-    shape, volumes = _dimensions(raw, path)
-    slope, intercept = float(raw["scl_slope"]), float(raw["scl_inter"])
-    if slope == 0 or not math.isfinite(slope):
-        slope, intercept = 1.0, 0.0
-    if not 0 <= raw["vox_offset"] < 2**31:
-        raise InputError(f"{path} has a damaged header: its data offset is impossible. {_AGAIN}")
-    return Header(
-        shape=shape,
-        volumes=volumes,
-        dtype=_dtype(raw, path),
-        affine=_affine(raw, shape, path),
-        offset=max(int(raw["vox_offset"]), raw.single_vox_offset),
-        slope=slope,
-        intercept=intercept if math.isfinite(intercept) else 0.0,
-        description=raw["descrip"].item().decode("ascii", errors="replace"),
-    )
-
-
-def _raw_header(block: bytes, path: Path) -> nib.Nifti1Header:
-    if not block:
-        raise InputError(f"{path} is empty. {_AGAIN}")
-    for kind in (nib.Nifti1Header, nib.Nifti2Header):
-        size = kind.sizeof_hdr
-        order = {size.to_bytes(4, "little"): "<", size.to_bytes(4, "big"): ">"}.get(block[:4])
-        if order and len(block) < size:
-            raise InputError(f"{path} is truncated inside its header. {_AGAIN}")
-        if order and (raw := kind(block[:size], order, check=False))["magic"] == kind.single_magic:
-            return raw
-    raise InputError(f"{path} is not a single-file NIfTI image. {_remedy(block, path)}")
-
-
-def _remedy(block: bytes, path: Path) -> str:
-    ending = next((e for e in _CONVERTIBLE if path.name.lower().endswith(e)), None)
-    if not ending and not block.startswith(b"mrtrix image"):
-        return "Check the path, or convert the image to .nii or .nii.gz."
-    stem = str(path)[: -len(ending)] if ending else f"{path}.converted"
-    source = path.with_suffix(".img") if ending == ".hdr" else path
-    command = shlex.join(["mrconvert", str(source), f"{stem}.nii.gz"])
-    export = shlex.join(["-export_grad_fsl", f"{stem}.bvec", f"{stem}.bval"])
-    if b"dw_scheme" in block:
-        return f"Convert it with: {command} {export}"
-    return f"Convert it with: {command} (for a diffusion scan, add {export})"
-
-
-def _dimensions(raw: nib.Nifti1Header, path: Path) -> tuple[tuple[int, ...], int]:
-    rank, *sizes = map(int, raw["dim"])
-    sizes[3:] = [size or 1 for size in sizes[3:]]  # Some writers leave an unused axis at 0.
-    if not 1 <= rank <= 7 or min(sizes[:rank]) < 1:
-        raise InputError(f"{path} has a damaged header: its dimensions are impossible. {_AGAIN}")
-    sizes = sizes[:rank] + [1] * (3 - rank)
+def shape_and_volumes(sizes: list[int], path: Path) -> tuple[tuple[int, ...], int]:
+    """The grid and the number of volumes of an image with axes of these `sizes`."""
+    if not sizes or min(sizes) < 1:
+        raise damaged(path, "its dimensions are impossible")
+    sizes = sizes + [1] * (3 - len(sizes))
     shape, volumes = tuple(sizes[:3]), math.prod(sizes[3:])
     size = "x".join(map(str, sizes))
     if max(shape) > LONGEST_AXIS or math.prod(shape) > MOST_VOXELS or volumes > MOST_VOLUMES:
@@ -112,69 +77,25 @@ def _dimensions(raw: nib.Nifti1Header, path: Path) -> tuple[tuple[int, ...], int
     return shape, volumes
 
 
-def _dtype(raw: nib.Nifti1Header, path: Path) -> np.dtype:
-    try:
-        dtype = raw.get_data_dtype()
-    except (KeyError, HeaderDataError):
-        raise InputError(f"{path} has a damaged header: an unknown data type. {_AGAIN}") from None
-    if dtype.kind not in "iuf" or dtype.itemsize > 8:
-        raise InputError(
-            f"{path} holds values of type {raw.get_value_label('datatype')}. "
-            "Convert it to integers or floats; of complex data, take the magnitude."
-        )
-    return dtype
-
-
-def _affine(raw: nib.Nifti1Header, shape: tuple[int, ...], path: Path) -> np.ndarray:
-    """The sform if its code is set, else the qform, else FSL's and nibabel's assumption."""
-    with np.errstate(all="ignore"):
-        sides = np.abs(raw["pixdim"][1:4].astype(float))
-        sides[sides == 0] = 1
-        qform = _qform(raw, sides)
-        if raw["sform_code"] > 0:
-            affine = raw.get_sform()
-        elif raw["qform_code"] > 0:
-            affine = qform
-        else:
-            affine = nib.volumeutils.shape_zoom_affine(shape, sides)
+def require_usable(affine: np.ndarray, path: Path) -> None:
     if not frames.is_usable(affine):
-        raise InputError(
-            f"{path} has a damaged header: its voxel-to-scanner transform is singular or not "
-            f"finite. {_AGAIN}"
-        )
-    if raw["sform_code"] <= 0 and raw["qform_code"] <= 0:
-        log.warning(
-            "%s has no orientation (its sform and qform codes are 0). Taking its axes as LAS, as "
-            "FSL and nibabel do; MRtrix3 assumes the opposite x, so left and right may be swapped.",
-            path,
-        )
-    elif raw["qform_code"] > 0 and not _agree(affine, qform):
-        log.warning("%s: its sform and qform disagree. Using the sform.", path)
-    if (unit := {1: "metres", 3: "microns"}.get(int(raw["xyzt_units"]) & 7)) is not None:
-        log.warning(
-            "%s gives its lengths in %s. Like MRtrix3, narm keeps the numbers and calls them mm; "
-            "directions are not affected.",
-            path,
-            unit,
-        )
-    return affine
+        raise damaged(path, "its voxel-to-scanner transform is singular or not finite")
 
 
-def _qform(raw: nib.Nifti1Header, sides: np.ndarray) -> np.ndarray:
-    """As the standard's reference code reads it, which forgives more than nibabel does."""
-    vector = np.array([float(raw[f"quatern_{k}"]) for k in "bcd"])
-    rest = 1 - vector @ vector
-    rotation = nib.quaternions.quat2mat([np.sqrt(rest) if rest > 1e-7 else 0.0, *vector])
-    handedness = -1 if raw["pixdim"][0] < 0 else 1
-    origin = np.array([float(raw[f"qoffset_{k}"]) for k in "xyz"])
-    return nib.affines.from_matvec(rotation * sides * [1, 1, handedness], origin)
+def damaged(path: Path, fault: str) -> InputError:
+    return InputError(f"{path} has a damaged header: {fault}. {AGAIN}")
 
 
-def _agree(sform: np.ndarray, qform: np.ndarray) -> bool:
-    # A qform cannot hold shear, and its quaternion is coarse near a half turn.
-    return (
-        frames.is_usable(qform)
-        and np.allclose(frames.voxel_frame(sform), frames.voxel_frame(qform), atol=0.01)
-        and np.allclose(frames.voxel_size(sform), frames.voxel_size(qform), rtol=0.01)
-        and np.allclose(sform[:3, 3], qform[:3, 3], atol=0.1 * frames.voxel_size(sform).min())
+def not_real(path: Path, kind: str) -> InputError:
+    return InputError(
+        f"{path} holds values of type {kind}. "
+        "Convert it to integers or floats; of complex data, take the magnitude."
     )
+
+
+def conversion_advice(path: Path) -> str:
+    """What to do with a file in a format that narm does not read."""
+    if not path.name.lower().endswith(_CONVERTIBLE):
+        return "Check the path, or convert the image to .nii.gz or .mif."
+    command = ["mrconvert", str(path), str(path.with_suffix(".mif"))]
+    return f"Convert it with: {shlex.join(command)}"

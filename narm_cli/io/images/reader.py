@@ -1,29 +1,24 @@
-"""Reading images one volume at a time, straight into tables with one row per voxel."""
+"""Reading images one volume or slice at a time, straight into tables with one row per voxel."""
 
-import gzip
 import itertools
 import math
 import shlex
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from narm_cli.errors import InputError
 from narm_cli.io import frames
-from narm_cli.io.images.headers import HEADER_BYTES, Header, parse_header
-from narm_cli.io.paths import PathLike, beside, open_input
+from narm_cli.io.images.files import read_header, stored_blocks
+from narm_cli.io.images.headers import Header
+from narm_cli.io.paths import PathLike, beside
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.memory import available_memory
-from narm_cli.runtime.progress import Progress
 
 # Two grids are one if no voxel centre is further than this, in voxels, from its counterpart.
 _SAME_PLACE = 0.05
-_BEST_GZIP_RATIO = 1032
 # What the masks and indices of a `Voxels` take, for each voxel of the grid and for each row.
 _GRID_BYTES, _ROW_BYTES = 16, 64
 # Volumes are gathered this many at a time, to fill whole cache lines of the table.
@@ -36,6 +31,7 @@ class Image:
 
     path: Path
     header: Header
+    data_file: Path
 
     def everywhere(self) -> Voxels:
         """Every voxel of the image's grid."""
@@ -50,25 +46,22 @@ class Image:
         rows, count = int(voxels.mask.sum()), int(wanted.sum())
         self.require_memory(rows * (_ROW_BYTES + 4 * (count + min(count, _BATCH))))
         offset, strides = self._layout(voxels)
-        places = offset + sum(s * index for s, index in zip(strides, voxels.index, strict=True))
+        x, y, z = voxels.index
+        places = offset + strides[0] * x + strides[1] * y + strides[2] * z
         table = np.empty((rows, count), np.float32)
-        batch = np.empty((min(count, _BATCH), rows), np.float32)
-        column = 0
-        for volume, is_wanted in zip(self._volumes(), wanted, strict=True):
-            if not is_wanted:
-                continue
-            with np.errstate(all="ignore"):
-                batch[column % _BATCH] = self._scaled(volume[places])
-            column += 1
-            if column % _BATCH == 0 or column == count:
-                start = (column - 1) // _BATCH * _BATCH
-                table[:, start:column] = batch[: column - start].T
+        fill = self._fill_by_volume if self.header.volume_axis == 3 else self._fill_by_slice
+        with np.errstate(all="ignore"):
+            fill(table, places, wanted)
         return table
 
     def first_volume(self, grid: Voxels) -> np.ndarray:
         """The first volume (X, Y, Z), in the storage order of `grid`."""
-        # Asking for two reads a lone volume to its end, where gzip keeps the checksum.
-        volume, *_ = itertools.islice(self._volumes(), 2)
+        if self.header.volume_axis == 3:
+            # Asking for two reads a lone volume to its end, where gzip keeps the checksum.
+            last = self.header.volumes if self.header.volumes_reversed else 1
+            volume, *_ = itertools.islice(self._blocks(), last - 1, last + 1)
+        else:
+            volume = np.concatenate([values[:, 0].copy() for values in self._slices()])
         offset, strides = self._layout(grid)
         with np.errstate(all="ignore"):
             volume = self._scaled(volume)
@@ -90,7 +83,7 @@ class Image:
 
     def require_memory(self, table_bytes: int = 0) -> None:
         """Raise InputError unless there is room to read the image into a table of this size."""
-        needed = table_bytes + 2 * self.header.volume_bytes
+        needed = table_bytes + 2 * self.header.block_size * self.header.dtype.itemsize
         needed += _GRID_BYTES * math.prod(self.header.shape)
         if needed > (available := available_memory()):
             raise InputError(
@@ -112,30 +105,43 @@ class Image:
             return values
         return values * np.float64(self.header.slope) + self.header.intercept
 
-    def _volumes(self) -> Iterator[np.ndarray]:
+    def _fill_by_volume(self, table: np.ndarray, places: np.ndarray, wanted: np.ndarray) -> None:
+        if self.header.volumes_reversed:
+            table, wanted = table[:, ::-1], wanted[::-1]
+        rows, count = table.shape
+        batch = np.empty((min(count, _BATCH), rows), np.float32)
+        column = 0
+        for volume, is_wanted in zip(self._blocks(), wanted, strict=True):
+            if not is_wanted:
+                continue
+            batch[column % _BATCH] = self._scaled(volume[places])
+            column += 1
+            if column % _BATCH == 0 or column == count:
+                start = (column - 1) // _BATCH * _BATCH
+                table[:, start:column] = batch[: column - start].T
+
+    def _fill_by_slice(self, table: np.ndarray, places: np.ndarray, wanted: np.ndarray) -> None:
+        x, y, z = self.header.shape
+        order = np.argsort(places)
+        rows_by_slice = np.split(order, np.searchsorted(places[order], x * y * np.arange(1, z)))
+        for values, rows in zip(self._slices(), rows_by_slice, strict=True):
+            table[rows] = self._scaled(values[places[rows] % (x * y)][:, wanted])
+
+    def _slices(self) -> Iterator[np.ndarray]:
+        """The table (voxels, volumes) of each slice of an image whose volumes are interleaved."""
         header = self.header
-        progress = Progress(f"reading {self.path.name}", header.volumes)
-        with _unzipped(self.path) as stream:
-            stream.seek(header.offset)
-            for _ in range(header.volumes):
-                data = stream.read(header.volume_bytes)
-                if len(data) < header.volume_bytes:
-                    raise _truncated(self.path)
-                yield np.frombuffer(data, header.dtype)
-                progress.advance()
-            while stream.read(2**20):  # Only at its end does gzip test the checksum.
-                pass
+        run = math.prod(header.shape[: header.volume_axis])
+        for block in self._blocks():
+            values = block.reshape(-1, header.volumes, run).swapaxes(1, 2)
+            yield values.reshape(-1, header.volumes)[:, :: -1 if header.volumes_reversed else 1]
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        return stored_blocks(self.data_file, self.header)
 
 
 def open_image(path: PathLike) -> Image:
-    """Read and check the header of a NIfTI-1 or NIfTI-2 file, gzipped or not."""
-    path = Path(path)
-    with _unzipped(path) as stream:
-        header = parse_header(stream.read(HEADER_BYTES), path)
-        ratio = _BEST_GZIP_RATIO if isinstance(stream, gzip.GzipFile) else 1
-    if path.stat().st_size * ratio < header.offset + header.volumes * header.volume_bytes:
-        raise _truncated(path)
-    image = Image(path, header)
+    """Read and check the header of a NIfTI or MRtrix3 image, gzipped or not."""
+    image = Image(Path(path), *read_header(Path(path)))
     image.require_memory()
     return image
 
@@ -161,22 +167,6 @@ def load_mask(path: PathLike, like: Image) -> Voxels:
     return Voxels(mask, like.header.affine)
 
 
-@contextmanager
-def _unzipped(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
-    """The file's bytes. Its first two tell whether it is gzipped, since names can lie."""
-    with open_input(path) as stream:
-        if not stream.seekable():
-            raise InputError(f"{path} is a pipe. Save the image to a file first.")
-        try:
-            is_zipped = stream.read(2) == b"\x1f\x8b"
-            stream.seek(0)
-            yield gzip.GzipFile(fileobj=stream) if is_zipped else stream
-        except EOFError:
-            raise _truncated(path) from None
-        except (OSError, zlib.error) as error:
-            raise InputError(f"{path} is damaged ({error}). Copy or convert it again.") from error
-
-
 def _axis_map(shape: tuple[int, ...], affine: np.ndarray, header: Header) -> np.ndarray | None:
     """The integer matrix (3, 4) from a grid's indices to the header's; None if grids differ."""
     exact = np.linalg.solve(header.affine, affine)[:3]
@@ -200,7 +190,3 @@ def _describe(header: Header) -> str:
     sides = "x".join(f"{side:.3g}" for side in frames.voxel_size(header.affine))
     place = ", ".join(f"{value:.1f}" for value in centre)
     return f"{'x'.join(map(str, header.shape))} voxels of {sides} mm, centred at {place}"
-
-
-def _truncated(path: Path) -> InputError:
-    return InputError(f"{path} is truncated: it ends before its data do. Copy or convert it again.")

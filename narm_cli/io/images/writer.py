@@ -1,4 +1,4 @@
-"""Writing tables with one row per voxel as NIfTI-1 images, one volume at a time."""
+"""Writing tables with one row per voxel as NIfTI-1 or MRtrix3 images, one volume at a time."""
 
 import struct
 import zlib
@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
-import nibabel as nib
 import numpy as np
 
+from narm_cli.io.images import mif, nifti
 from narm_cli.io.outputs import check_image_name, new_file
-from narm_cli.io.paths import PathLike
+from narm_cli.io.paths import MIF_ENDINGS, PathLike, ending_of
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import in_order
 from narm_cli.version import VERSION
@@ -25,30 +25,24 @@ def save_image(
 ) -> None:
     """Write `table` (voxels,) or (voxels, volumes), with `fill` outside the mask.
 
-    Bytes and booleans are stored as bytes, anything else as float32. `content` goes into the
-    header's description, after narm's version.
+    The name's ending chooses the format. Bytes and booleans are stored as bytes, anything else as
+    float32. `content` goes into the header's description, after narm's version.
     """
     path = Path(path)
     check_image_name(path)
     if len(table) != len(voxels):
         raise ValueError(f"the table has {len(table)} rows for {len(voxels)} voxels")
     dtype = np.dtype(np.uint8 if table.dtype in (np.uint8, np.bool_) else "<f4")
-    header = nib.Nifti1Header(endianness="<")
-    header.set_data_dtype(dtype)
-    header.set_data_shape(voxels.shape + table.shape[1:])
-    header.set_qform(voxels.affine, "scanner")
-    header.set_sform(voxels.affine, "scanner")
-    header.set_xyzt_units("mm")
-    header.set_slope_inter(1, 0)
-    header.set_data_offset(header.single_vox_offset)
-    header["descrip"] = f"narm {VERSION} {content}".strip()
+    header_bytes = mif.header_bytes if ending_of(path) in MIF_ENDINGS else nifti.header_bytes
+    description = f"narm {VERSION} {content}".strip()
+    header = header_bytes(voxels.shape + table.shape[1:], voxels.affine, dtype, description)
 
     places = np.ravel_multi_index(voxels.index, voxels.shape, order="F")
     columns = table.T if table.ndim == 2 else table[None]
 
     def piece(number: int) -> bytes:
         if number == 0:
-            return header.binaryblock + bytes(4)
+            return header
         volume = np.full(voxels.mask.size, fill, dtype)
         volume[places] = columns[number - 1]
         return volume.tobytes()

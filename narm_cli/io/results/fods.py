@@ -14,15 +14,13 @@ from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike
 from narm_cli.io.results import sh_conversion
-from narm_cli.io.results.sh_conventions import BASES, NATIVE, Basis
+from narm_cli.io.results.sh_conventions import BASES, HIGHEST_DEGREE, NATIVE, Basis
 from narm_cli.io.results.sidecars import load_sidecar, save_sidecar, sidecar_of
 from narm_cli.model.fod import Fod
 from narm_cli.model.voxels import Voxels
 from narm_cli.sphere import harmonics
 
 log = logging.getLogger("narm")
-
-HIGHEST_DEGREE = 30
 
 
 def load_fod(path: PathLike, mask: PathLike | None = None, *, basis: str | None = None) -> Fod:
@@ -67,7 +65,7 @@ def read_fod(
 ) -> Fod:
     """The FODs of `voxels`, from `table` if it is read already. Those not finite become zero."""
     _require_degree(image)
-    basis = _basis_of(image, basis)
+    basis = _chosen_basis(image, basis)
     table = image.read(voxels) if table is None else table
     if other := what_else(image, table):
         raise InputError(
@@ -79,6 +77,29 @@ def read_fod(
         log.warning("%s: %d voxels are not finite, and count as empty.", image.path, sum(~finite))
         table[~finite] = 0
     return Fod(sh_conversion.from_basis(table, basis, image.header.affine), voxels)
+
+
+def recorded_basis(image: Image) -> str:
+    """The convention that the sidecar or the header names, and otherwise MRtrix3's."""
+    name = in_header = _stamped_basis(image)
+    if "basis" in (sidecar := load_sidecar(image.path)):
+        recorded = Basis(sidecar["basis"], sidecar.get("frame", ""))
+        name = next((name for name, basis in BASES.items() if basis == recorded), None)
+        if name is None or in_header not in (None, name):
+            raise InputError(
+                f"{sidecar_of(image.path)} gives the basis {recorded.harmonics} in the frame "
+                f"{recorded.frame}, which is not that of {image.path}. "
+                "Restore or remove the sidecar."
+            )
+    if name not in (None, NATIVE) and (not in_header or image.header.is_rewritten):
+        log.warning(
+            "%s is read as %s because narm recorded that, but another tool has written the image "
+            "since. If that changed the convention, name the new one. If it changed the order of "
+            "the axes, export the FOD again.",
+            image.path,
+            name,
+        )
+    return name or NATIVE
 
 
 def support(image: Image, grid: Voxels) -> np.ndarray:
@@ -108,29 +129,16 @@ def _require_known(basis: str) -> None:
         raise InputError(f"There is no basis '{basis}'. Choose one of {', '.join(BASES)}.")
 
 
-def _basis_of(image: Image, given: str | None) -> str:
+def _chosen_basis(image: Image, given: str | None) -> str:
+    if not given:
+        return recorded_basis(image)
+    _require_known(given)
+    if (in_header := _stamped_basis(image)) not in (None, given):
+        log.warning("%s was written as %s. Reading it as %s.", image.path, in_header, given)
+    return given
+
+
+def _stamped_basis(image: Image) -> str | None:
     # The header repeats the sidecar, since images are often moved without theirs.
     stamp = re.match(r"narm \S+ fod basis=(\S+)", image.header.description)
-    in_header = stamp[1] if stamp and stamp[1] in BASES else None
-    if given:
-        _require_known(given)
-        if in_header not in (None, given):
-            log.warning("%s was written as %s. Reading it as %s.", image.path, in_header, given)
-        return given
-    if "basis" not in (sidecar := load_sidecar(image.path)):
-        return in_header or NATIVE
-    recorded = Basis(sidecar["basis"], sidecar.get("frame", ""))
-    name = next((name for name, basis in BASES.items() if basis == recorded), None)
-    if name is None or in_header not in (None, name):
-        raise InputError(
-            f"{sidecar_of(image.path)} gives the basis {recorded.harmonics} in the frame "
-            f"{recorded.frame}, which is not that of {image.path}. Restore or remove the sidecar."
-        )
-    if name != NATIVE and not in_header:
-        log.warning(
-            "%s is read as %s because its sidecar says so, but another tool has written the image "
-            "since. If that changed the convention, remove the sidecar.",
-            image.path,
-            name,
-        )
-    return name
+    return stamp[1] if stamp and stamp[1] in BASES else None

@@ -69,9 +69,43 @@ def test_header_fields_as_the_standard_defines_them(fields, expected):
     np.testing.assert_array_equal(whole(path), expected)
 
 
+@pytest.mark.parametrize("kind", [nib.Nifti1Pair, nib.Nifti2Pair])
+@pytest.mark.parametrize(
+    "halves", [("a.hdr", "a.img"), ("a.hdr.gz", "a.img.gz"), ("A.HDR", "A.IMG")]
+)
+def test_a_pair_by_either_name(kind, halves):
+    data = DATA.astype("<u2")
+    data[0, 0, 0, 0] = 0x8B1F  # The values then start as a gzip stream does.
+    kind(data, OBLIQUE).to_filename(halves[1])
+    for name in halves:
+        np.testing.assert_array_equal(whole(name), data)
+        np.testing.assert_allclose(open_image(name).header.affine, OBLIQUE, atol=1e-6)
+
+
+def test_a_pair_from_mrconvert(mrtrix):
+    mrtrix("mrconvert", save("image.nii", DATA, OBLIQUE), "pair.img")
+    np.testing.assert_array_equal(whole("pair.img"), DATA)
+
+
+def test_pairs_that_are_refused():
+    nib.save(nib.AnalyzeImage(DATA, RAS), "analyze.img")
+    for stem in ("a", "b", "c"):
+        nib.save(nib.Nifti1Pair(DATA, RAS), f"{stem}.img")
+    Path("a.hdr").unlink(), Path("b.img").unlink(), Path("c.img").write_bytes(bytes(100))
+    for name, message in (
+        ("analyze.img", "left and right"),
+        ("a.img", "no a.hdr beside it"),
+        ("b.hdr", "no b.img beside it"),
+        ("c.hdr", "c.img is truncated"),
+    ):
+        with pytest.raises(InputError, match=message):
+            open_image(name)
+
+
 def test_a_name_that_lies_about_gzip():
     np.testing.assert_array_equal(whole(save("a.nii", DATA).rename("a.nii.gz")), DATA)
     np.testing.assert_array_equal(whole(save("b.nii.gz", DATA).rename("b.nii")), DATA)
+    np.testing.assert_array_equal(whole(save("c.nii.gz", DATA).rename("c.img")), DATA)
 
 
 @pytest.mark.parametrize("codes", ["RAS", "LAS", "PSL", "LPS"])
@@ -115,7 +149,8 @@ def test_other_units_are_mentioned(caplog):
         ({"vox_offset": np.nan}, "damaged header"),
         ({"srow_x": [0, 0, 0, 0]}, "singular"),
         ({"srow_x": [np.nan, 0, 0, 0]}, "singular"),
-        ({"magic": b"ni1"}, "not a single-file NIfTI"),
+        ({"magic": b"ni1"}, "half of a pair"),
+        ({"magic": b"abc"}, "not a NIfTI or MRtrix3 image"),
     ],
 )
 def test_bad_headers_are_refused_on_opening(fields, message):

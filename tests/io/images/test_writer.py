@@ -44,4 +44,4 @@ def test_one_gzip_member_with_the_same_bytes_for_any_name_and_threads():
 
 def test_other_formats_are_refused():
     with pytest.raises(OutputError, match=r"\.nii\.gz"):
-        save_image("image.mif", TABLE, VOXELS)
+        save_image("image.mgz", TABLE, VOXELS)

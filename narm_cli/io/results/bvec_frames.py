@@ -1,0 +1,62 @@
+"""Telling when DIPY would not read a scan's bvec file in the frame of the `dipy` export.
+
+DIPY takes bvecs as they stand. QSIPrep writes them along the voxel axes, without FSL's flip of x,
+so a model that DIPY fits to them is the mirror image of that export.
+"""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from narm_cli.errors import InputError
+from narm_cli.io import frames
+from narm_cli.io.paths import beside
+from narm_cli.io.tables.text import read_table
+
+log = logging.getLogger("narm")
+
+_SAME_AXIS = float(np.cos(np.radians(1.0)))
+
+
+def bvec_record(dwi: Path, grad: Path | None, affine: np.ndarray) -> dict[str, str]:
+    """A field for the sidecar, if `grad` shows that the bvecs beside `dwi` lack FSL's flip."""
+    if grad is None:
+        return {}
+    try:
+        scanner, bvecs = _columns(grad, 4)[:, :3], _columns(beside(dwi, ".bvec"), 3)
+    except InputError:
+        return {}
+    as_voxel, as_fsl = (
+        bvecs.shape == scanner.shape == (len(bvecs), 3)
+        and _same_axes(bvecs @ frame(affine).T, scanner)
+        for frame in (frames.voxel_frame, frames.bvec_frame)
+    )
+    return {"bvec_frame": "voxel"} if as_voxel and not as_fsl else {}
+
+
+def question_export(basis: str, record: Mapping[str, Any]) -> None:
+    """Warn if the fit with this `record` is not written as DIPY would have fitted its scan."""
+    # narm 0.1.0 recorded only its warning that the two gradient files disagree.
+    was_warned = record.get("narm_version") == "0.1.0" and "the right one in QSIPrep's" in str(
+        record.get("warnings")
+    )
+    if basis == "dipy" and (record.get("bvec_frame") == "voxel" or was_warned):
+        log.warning(
+            "The scan's bvec file follows the voxel axes without FSL's flip of x, as QSIPrep's "
+            "do. So the basis dipy is the mirror image of what DIPY or scilpy fits to that file. "
+            "Use dipy-voxel to match them."
+        )
+
+
+def _columns(path: Path, width: int) -> np.ndarray:
+    values = read_table(path).values
+    return values if values.shape[1] == width else values.T
+
+
+def _same_axes(one: np.ndarray, other: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(one, axis=1) * np.linalg.norm(other, axis=1)
+        return not (np.abs((one * other).sum(axis=1)) < _SAME_AXIS * lengths).any()
