@@ -7,7 +7,7 @@ import click
 from narm_cli.commands import parameters
 from narm_cli.commands.base import THREADS, Command, command_line
 from narm_cli.commands.fit_options import fit_options
-from narm_cli.commands.parameters import FOLDER
+from narm_cli.commands.parameters import FOLDER, Number
 from narm_cli.estimators.options import FitOptions
 
 
@@ -23,6 +23,14 @@ from narm_cli.estimators.options import FitOptions
 )
 @click.option("--group-response", is_flag=True, help="Use the mean response of all scans in IN.")
 @click.option("--scheduler", metavar="ADDRESS", help="Hand the scans to this Dask scheduler.")
+@click.option(
+    "--worker-wait",
+    type=Number(0),
+    default=60,
+    show_default=True,
+    metavar="MINUTES",
+    help="Stop once the scheduler has had no worker for this long; inf waits for ever.",
+)
 @parameters.response
 @parameters.output_basis
 @fit_options
@@ -34,6 +42,7 @@ def command(
     labels: tuple[str, ...],
     group_response: bool,
     scheduler: str | None,
+    worker_wait: float,
     responses: tuple[Path, ...],
     basis: str,
     options: FitOptions,
@@ -43,8 +52,9 @@ def command(
     """Fit every scan of a study.
 
     IN is a BIDS dataset, QSIPrep's output or an HCP tree. OUT gets BIDS derivatives: an FOD,
-    peaks, responses, sidecars and a report for each scan, and summary.tsv. Finished scans are
-    skipped unless --force is given. A scan that fails does not stop the others.
+    peaks, responses, sidecars and a report for each scan, and summary.html and summary.tsv for
+    the study. Finished scans are skipped unless --force is given. A scan that fails does not stop
+    the others.
 
     \b
     Example:
@@ -59,7 +69,8 @@ def command(
         raise click.UsageError("Give --group-response or --response, not both.")
 
     from narm_cli.study.batch import BatchJob
-    from narm_cli.study.runners import runner
+    from narm_cli.study.cluster import cluster_runner
+    from narm_cli.study.runners import run_here
 
     # Absolute, because a cluster's workers start in other folders.
     job = BatchJob(
@@ -73,5 +84,8 @@ def command(
         command=command_line(),
         force=force,
     )
-    with runner(scheduler, ctx.meta[THREADS]) as run_tasks:
+    if scheduler is None:
+        job.run(run_here)
+        return
+    with cluster_runner(scheduler, ctx.meta[THREADS], worker_wait) as run_tasks:
         job.run(run_tasks)

@@ -10,21 +10,24 @@ from pathlib import Path
 
 from narm_cli.errors import BatchError, InputError, OutputError
 from narm_cli.estimators.options import FitOptions
+from narm_cli.io.outputs import new_file
 from narm_cli.io.results.peaks import PEAKS_ENCODING
-from narm_cli.io.results.sidecars import load_sidecar, save_sidecar, to_json
+from narm_cli.io.results.sidecars import load_sidecar, save_part_sidecar, sidecar_of, to_json
 from narm_cli.io.tables.responses import load_response, load_responses, save_responses
-from narm_cli.jobs.fit import FitJob
-from narm_cli.study.derivatives import (
-    Derivatives,
-    remove_stale_tissues,
-    start_dataset,
-    write_summary,
-)
-from narm_cli.study.discovery import find_scans, of_participants
+from narm_cli.jobs.fit import FitJob, RecordedFit
+from narm_cli.study import summary
+from narm_cli.study.derivatives import Derivatives, remove_stale_tissues, start_dataset
+from narm_cli.study.discovery import StudyScan, find_scans, of_participants
 from narm_cli.study.group_response import GroupResponse
-from narm_cli.study.runners import Runner
+from narm_cli.study.outcomes import Outcome
+from narm_cli.study.runners import Runner, RunnerLostError
+from narm_cli.study.screening import why_no_diffusion_scan
+from narm_cli.version import VERSION
 
 log = logging.getLogger("narm")
+
+_PEAKS = "Peaks of the FOD, largest first; the length of each is the FOD's amplitude"
+_FRACTIONS = "White matter, grey matter and CSF, a volume each, in units of their responses"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,23 +45,46 @@ class BatchJob:
     force: bool
 
     def run(self, run_tasks: Runner) -> None:
-        everyone = find_scans(self.source)
-        chosen = of_participants(everyone, self.labels)
+        everyone, chosen, left_out = self._scans()
         if self.responses:
             load_responses(*self.responses)
         start_dataset(self.out, self.source)
-        job = self
-        if self.group_response:
-            group = GroupResponse(self.out, self.options, self.command, self.force)
-            job = replace(self, responses=group.files(everyone, chosen[0], run_tasks))
-        failed = job._fit_all([Derivatives(self.out, scan) for scan in chosen], run_tasks)
-        summary = write_summary(self.out, everyone)
+        table = self.out / summary.TABLE
+        try:
+            job = self
+            if self.group_response:
+                group = GroupResponse(self.out, self.options, self.command, self.force)
+                job = replace(self, responses=group.files(everyone, chosen[0], run_tasks))
+            failed = job._fit_all([Derivatives(self.out, scan) for scan in chosen], run_tasks)
+        except RunnerLostError as error:
+            summary.write_summary(self.out, everyone, left_out)
+            raise BatchError(
+                f"{error} The scans that are left are pending in {table}; run the same command "
+                "again to fit them."
+            ) from error
+        _question_methods(summary.write_summary(self.out, everyone, left_out))
         if failed:
             raise BatchError(
                 f"{len(failed)} of {len(chosen)} scans failed: {', '.join(sorted(failed))}. "
-                f"The reasons are in {summary}; mend them and run the same command again."
+                f"The reasons are in {table}; mend them and run the same command again."
             )
-        log.info("wrote %s", summary)
+        log.info("wrote %s and %s", table, self.out / summary.PAGE)
+
+    def _scans(self) -> tuple[list[StudyScan], list[StudyScan], dict[str, str]]:
+        """All the study's scans, those of this job, and why each other image is left out."""
+        found = find_scans(self.source)
+        named = of_participants(found, self.labels)
+        left_out = {s.name: why for s in found if (why := why_no_diffusion_scan(s.files))}
+        for scan in named:
+            if why := left_out.get(scan.name):
+                log.info("leaving out %s: %s", scan.files.dwi, why)
+                Derivatives(self.out, scan).record_outcome(None)
+        if not (chosen := [scan for scan in named if scan.name not in left_out]):
+            raise InputError(
+                f"There is no diffusion scan to fit: {named[0].files.dwi} is left out because "
+                f"{left_out[named[0].name]}. Check the folder and the labels."
+            )
+        return [scan for scan in found if scan.name not in left_out], chosen, left_out
 
     def _fit_all(self, scans: list[Derivatives], run_tasks: Runner) -> list[str]:
         """Fit those that are not finished, and name those that fail."""
@@ -91,12 +117,26 @@ class BatchJob:
         outputs.check()
         fitted = job.estimate()
         with outputs.writing():
-            job.save(replace(fitted, record=fitted.record | {"batch_settings": settings}))
-            save_responses(files.responses, fitted.result.responses, command=self.command)
-            save_sidecar(files.peaks, {"command": self.command, **PEAKS_ENCODING})
+            self._save(job, files, fitted, settings)
         remove_stale_tissues(files.responses, fitted.result.responses)
         if fitted.result.fractions is None:
             files.fractions.unlink(missing_ok=True)
+            sidecar_of(files.fractions).unlink(missing_ok=True)
+
+    def _save(
+        self, job: FitJob, files: Derivatives, fitted: RecordedFit, settings: dict[str, object]
+    ) -> None:
+        from narm_cli.study.overview import overview
+
+        figures, thumbnail = overview(fitted.scan, fitted.result)
+        record = fitted.record | {"batch_settings": settings, "white_matter": figures}
+        job.save(replace(fitted, record=record))
+        save_responses(files.responses, fitted.result.responses, command=self.command)
+        save_part_sidecar(files.peaks, _PEAKS, PEAKS_ENCODING, record)
+        if fitted.result.fractions is not None:
+            save_part_sidecar(files.fractions, _FRACTIONS, {"Type": "scalar"}, record)
+        with new_file(files.thumbnail) as stream:
+            stream.write(thumbnail)
 
     def _job_of(self, files: Derivatives) -> FitJob:
         return FitJob(
@@ -125,6 +165,20 @@ class BatchJob:
             rows = sorted(load_response(path).coefficients.tobytes() for path in self.responses)
             chosen["response"] = hashlib.sha256(b"".join(rows)).hexdigest()[:16]
         return json.loads(to_json(chosen))
+
+
+def _question_methods(outcomes: Sequence[Outcome]) -> None:
+    fits = [outcome.fit for outcome in outcomes if outcome.fit]
+    if earlier := [fit for fit in fits if fit.is_by_earlier_method]:
+        log.warning(
+            "%d of %d finished scans were fitted by the %s of narm %s. They are not comparable "
+            "with scans that narm %s fits. Use --force to fit them again.",
+            len(earlier),
+            len(fits),
+            earlier[0].method,
+            earlier[0].version,
+            VERSION,
+        )
 
 
 def _require_same_settings(files: Derivatives, settings: dict[str, object]) -> None:

@@ -1,17 +1,15 @@
 """The BIDS derivatives that `narm batch` writes. Many jobs may share one output folder."""
 
-import csv
-import io
 import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from narm_cli.errors import InputError, OutputError
+from narm_cli.errors import OutputError
 from narm_cli.io.outputs import Outputs, write_text
 from narm_cli.io.paths import is_there
-from narm_cli.io.results.sidecars import load_sidecar, sidecar_of, to_json
+from narm_cli.io.results.sidecars import sidecar_of, to_json
 from narm_cli.io.tables.text import read_text
 from narm_cli.model.response import Responses
 from narm_cli.runtime.messages import one_line
@@ -19,10 +17,17 @@ from narm_cli.study.discovery import StudyScan
 from narm_cli.version import VERSION
 
 TISSUES = ("wm", "gm", "csf")
-SUMMARY_COLUMNS = (
-    "scan", "participant_id", "status", "voxels", "skipped_voxels", "unconverged_voxels",
-    "median_sigma", "gradient_check", "warnings", "fod", "message",
+# What BIDS does not know: `dwimap` is so far only in its draft for diffusion derivatives. The
+# validator does not ignore a folder whose pattern ends in a slash.
+_NOT_BIDS = (
+    "/failures", "/group", "summary.tsv", "layout_config.json", "*.html", "*_response.txt",
+    "*_thumbnail.png", "*_dwimap*",
 )  # fmt: skip
+# Without the draft's `param` entity, PyBIDS takes each sidecar of a scan for all its images.
+_PYBIDS_CONFIG = {
+    "name": "narm",
+    "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9+]+)"}],
+}
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,10 @@ class Derivatives:
     @property
     def report(self) -> Path:
         return self._file("wm", "report.html")
+
+    @property
+    def thumbnail(self) -> Path:
+        return self._file("wm", "thumbnail.png")
 
     @property
     def responses(self) -> list[Path]:
@@ -105,6 +114,9 @@ def start_dataset(root: Path, source: Path) -> None:
             f"{source / 'derivatives' / 'narm'}."
         )
     Outputs(texts=[description], folders=[root], force=True).check()
+    _ignore_in_validation(root / ".bidsignore")
+    if not is_there(config := root / "layout_config.json"):
+        write_text(config, to_json(_PYBIDS_CONFIG))
     if is_there(description):
         return
     fields = {
@@ -113,58 +125,14 @@ def start_dataset(root: Path, source: Path) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "narm", "Version": VERSION}],
     }
-    write_text(root / ".bidsignore", "failures/\ngroup/\nsummary.tsv\n*.html\n*_response.txt\n")
     write_text(description, to_json(fields))
 
 
-def write_summary(root: Path, scans: Sequence[StudyScan]) -> Path:
-    """Write a row for each scan, from what is on disk.
-
-    Each job looks again after writing, so the last to write leaves the table complete. That
-    needs no lock, which cluster file systems often lack.
-    """
-    path, written = root / "summary.tsv", None
-    while (table := _summary(root, scans)) != written:
-        write_text(path, table)
-        written = table
-    return path
-
-
-def _summary(root: Path, scans: Sequence[StudyScan]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, SUMMARY_COLUMNS, "n/a", delimiter="\t", lineterminator="\n")
-    writer.writeheader()
-    for scan in scans:
-        row = {"scan": scan.name, "participant_id": f"sub-{scan.entities['sub']}"}
-        row |= _outcome(Derivatives(root, scan))
-        writer.writerow({column: _as_text(value) for column, value in row.items()})
-    return text.getvalue()
-
-
-def _outcome(files: Derivatives) -> dict[str, str]:
-    with suppress(InputError):
-        return {"status": "failed", "message": read_text(files.failure).strip()}
-    if not files.is_finished():
-        return {"status": "pending"}
-    try:
-        record = load_sidecar(files.fod)
-        return {
-            "status": "done",
-            **{name: str(record[name]) for name in SUMMARY_COLUMNS if name.endswith("voxels")},
-            "median_sigma": f"{record['parameters']['median_sigma']:.4g}",
-            "gradient_check": record["gradient_check"]["verdict"],
-            "warnings": str(len(record["warnings"])),
-            "fod": files.fod.relative_to(files.root).as_posix(),
-            "message": " | ".join(record["warnings"]) or "n/a",
-        }
-    except (InputError, LookupError, TypeError, ValueError):
-        return {"status": "failed", "message": f"{sidecar_of(files.fod)} is damaged. Use --force."}
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    cell = one_line(cell)
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+def _ignore_in_validation(bidsignore: Path) -> None:
+    """Add the patterns that are missing, and keep any of the user's."""
+    lines = read_text(bidsignore).splitlines() if is_there(bidsignore) else []
+    if missing := [pattern for pattern in _NOT_BIDS if pattern not in lines]:
+        write_text(bidsignore, "".join(f"{line}\n" for line in lines + missing))
 
 
 def _is_ours(description: Path) -> bool:

@@ -1,24 +1,14 @@
-import csv
-import json
-import os
-import socket
+import shutil
 import subprocess
-import sys
-import time
-from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from narm_cli.study import derivatives
-from narm_cli.study.discovery import find_scans
-from tests.support import NARM, contents, narm, refusal
+from tests.studies import BATCH, SCAN, add, output, summary
+from tests.support import NARM, TEST_DATA, contents, narm, refusal
 from tests.synthetic import degrees_between, read, save, synthetic
-
-SCAN = synthetic()
-BATCH = ["batch", "in", "out"]
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -26,20 +16,7 @@ pytestmark = pytest.mark.usefixtures("here")
 @pytest.fixture
 def plain_reports(monkeypatch):
     """Drawing takes most of a small scan's time, and the tests that start processes draw."""
-    monkeypatch.setattr("narm_cli.report.page.render", lambda subject: subject.name)
-
-
-def add(label, scan=SCAN):
-    return scan.save(f"in/sub-{label}/dwi/sub-{label}_dwi")
-
-
-def output(label, ending="wm_dwimap.nii.gz"):
-    return Path(f"out/sub-{label}/dwi/sub-{label}_model-narm_param-{ending}")
-
-
-def summary(column="status"):
-    with Path("out/summary.tsv").open(encoding="utf-8") as table:
-        return {row["scan"]: row[column] for row in csv.DictReader(table, delimiter="\t")}
+    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents: contents.name)
 
 
 def test_a_study_goes_on_past_a_failure_and_resumes(plain_reports):
@@ -57,7 +34,7 @@ def test_a_study_goes_on_past_a_failure_and_resumes(plain_reports):
     assert not Path("out/sub-a").exists()
     assert {path.name.partition("param-")[2] for path in output("c").parent.iterdir()} == {
         "wm_dwimap.nii.gz", "wm_dwimap.json", "peaks_dwimap.nii.gz", "peaks_dwimap.json",
-        "fractions_dwimap.nii.gz", "wm_report.html",
+        "fractions_dwimap.nii.gz", "fractions_dwimap.json", "wm_report.html", "wm_thumbnail.png",
         "wm_response.txt", "gm_response.txt", "csf_response.txt",
     }  # fmt: skip
     peaks = read(output("c", "peaks_dwimap.nii.gz"))
@@ -101,25 +78,42 @@ def test_the_group_response_is_the_mean_of_all_scans_with_the_usual_shells(plain
         assert np.median(read(output(label))[..., 0]) == pytest.approx(0.282 * density, rel=0.1)
 
 
-def test_the_summary_keeps_text_as_text():
-    add("a")
-    scans = find_scans(Path("in"))
-    derivatives.Derivatives(Path("out"), scans[0]).record_outcome('=SUM(1)\t"x\ny')
-    derivatives.write_summary(Path("out"), scans)
-    assert summary("message") == {"sub-a": "'=SUM(1)\\t\"x\\ny"}
+def test_reverse_phase_b0_scans_are_left_out(plain_reports):
+    for label, volumes in (("a", [0, 1]), ("b", [0])):
+        add(label)
+        reverse = SCAN.volumes(volumes)
+        replace(reverse, data=reverse.data.squeeze()).save(
+            f"in/sub-{label}/dwi/sub-{label}_dir-PA_dwi"
+        )
+    notes = narm(*BATCH, "--group-response").stderr
+    assert summary() == {"sub-a": "done", "sub-b": "done"} and "warning" not in notes
+    assert "sub-a_dir-PA_dwi.nii.gz: it has only b=0 volumes" in notes
+    assert "sub-b_dir-PA: it is a single volume" in Path("out/summary.html").read_text("utf-8")
+    add("c", SCAN.volumes([0, 1]))
+    assert "no diffusion scan to fit" in refusal(*BATCH, "--participant-label", "c")
 
 
-def test_a_summary_that_was_overtaken_is_written_again(monkeypatch):
-    add("a")
-    scans, write_text = find_scans(Path("in")), derivatives.write_text
+def test_a_study_of_narm_0_1_0_is_finished_but_not_comparable(plain_reports):
+    shutil.copytree(TEST_DATA / "study-0.1.0", ".", dirs_exist_ok=True)
+    before, table = contents(Path("out/sub-01")), Path("out/summary.tsv").read_text()
+    with Path("out/.bidsignore").open("a") as bidsignore:
+        bidsignore.write("notes.txt")
+    warning = "narm-plus of narm 0.1.0. They are not comparable"
+    messages = narm(*BATCH).stderr
+    assert "skipping 1 finished" in messages and warning in messages and "--force" in messages
+    assert contents(Path("out/sub-01")) == before and Path("out/summary.tsv").read_text() == table
+    assert {"notes.txt", "*_dwimap*"} < set(Path("out/.bidsignore").read_text().split())
+    add("02")
+    assert "1 of 2 finished scans" in narm(*BATCH, "--participant-label", "02").stderr
+    assert "earlier method" in Path("out/summary.html").read_text("utf-8")
+    assert "comparable" not in narm(*BATCH, "--force", "--participant-label", "01").stderr
 
-    def overtaken(path, text):
-        write_text(derivatives.Derivatives(Path("out"), scans[0]).failure, "from another job")
-        write_text(path, text)
 
-    monkeypatch.setattr(derivatives, "write_text", overtaken)
-    derivatives.write_summary(Path("out"), scans)
-    assert summary() == {"sub-a": "failed"}
+def test_the_published_methods_of_narm_0_1_0_are_still_comparable():
+    shutil.copytree(TEST_DATA / "study-0.1.0", ".", dirs_exist_ok=True)
+    sidecar = output("01", "wm_dwimap.json")
+    sidecar.write_text(sidecar.read_text().replace("narm-plus", "narm-h"))
+    assert "warning" not in narm(*BATCH, "--method", "narm-h").stderr
 
 
 def test_array_jobs_share_one_output_folder():
@@ -131,91 +125,3 @@ def test_array_jobs_share_one_output_folder():
     np.testing.assert_array_equal(*(np.loadtxt(output(x, "wm_response.txt")) for x in "ab"))
     assert "<html" in output("a", "wm_report.html").read_text("utf-8")
     assert not [path for path in contents(Path("out")) if path.suffix == ".narm-part"]
-
-
-def test_a_scheduler_that_does_not_answer(monkeypatch):
-    pytest.importorskip("distributed")
-    monkeypatch.setattr("narm_cli.study.runners._CONNECT_SECONDS", 0.2)
-    add("a")
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        assert f"No Dask scheduler answers at {address}" in refusal(*BATCH, "--scheduler", address)
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return value
-
-
-def open_for_writing(pipe):
-    """A descriptor once some process reads the pipe."""
-    try:
-        return os.open(pipe, os.O_WRONLY | os.O_NONBLOCK)
-    except OSError:
-        return None
-
-
-def workers_holding(client, descriptor):
-    """The names of the workers that have the same file open."""
-    wanted = os.fstat(descriptor)
-
-    def holds():  # Nested, so that Dask sends its code: a worker cannot import the tests.
-        for entry in Path("/dev/fd").iterdir():
-            with suppress(OSError):
-                if os.path.samestat(os.fstat(int(entry.name)), wanted):
-                    return True
-        return False
-
-    info = client.scheduler_info()["workers"]
-    return [info[address]["name"] for address, held in client.run(holds).items() if held]
-
-
-@pytest.fixture
-def cluster():
-    """A Dask scheduler on loopback, with two worker processes: its client, and them by name."""
-    distributed = pytest.importorskip("distributed")
-    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    settings["scheduler_kwargs"] = {"dashboard": False}
-    with ExitStack() as stack:
-        local = stack.enter_context(distributed.LocalCluster(n_workers=0, **settings))
-        client = stack.enter_context(distributed.Client(local, set_as_default=False))
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
-        command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-        # Even with no dashboard, a worker serves its status on every interface unless told not to.
-        command += ["--dashboard-address", "127.0.0.1:0"]
-        workers = {}
-        for name in ("one", "two"):
-            workers[name] = stack.enter_context(
-                subprocess.Popen([*command, "--name", name], cwd="/")
-            )
-            stack.callback(workers[name].kill)
-        client.wait_for_workers(2, timeout=120)
-        yield client, workers
-
-
-def test_a_killed_worker_loses_nothing(cluster):
-    client, workers = cluster
-    add("a"), add("b"), add("c").write_text("spoilt")
-    # The worker that takes sub-a hangs on reading this pipe, so it is surely killed mid-run.
-    bval = Path("in/sub-a/dwi/sub-a_dwi.bval")
-    bval.rename("real.bval")
-    os.mkfifo(bval)
-    command = [*NARM, *BATCH, "--scheduler", client.scheduler.address, "--threads", "1"]
-    with ExitStack() as stack:
-        job = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
-        stack.callback(job.kill)
-        pipe = wait_for(lambda: open_for_writing(bval))
-        stack.callback(os.close, pipe)
-        Path("real.bval").replace(bval)
-        # The worker's own call to open the pipe may not have returned yet.
-        (name,) = wait_for(lambda: workers_holding(client, pipe))
-        workers[name].kill()
-        messages = job.communicate(timeout=240)[1]
-    assert job.returncode == 5 and "1 of 3 scans failed: sub-c." in messages
-    assert summary() == {"sub-a": "done", "sub-b": "done", "sub-c": "failed"}
-    assert output("a").read_bytes() == output("b").read_bytes()
-    assert json.loads(output("a", "wm_dwimap.json").read_text())["voxels"] == 120

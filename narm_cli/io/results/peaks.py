@@ -16,14 +16,7 @@ from narm_cli.model.gradients import FEWEST_DIRECTIONS
 from narm_cli.model.voxels import Voxels
 
 # How BIDS's draft for diffusion describes such an image.
-PEAKS_ENCODING = {
-    "OrientationEncoding": {
-        "Type": "3vector",
-        "EncodingAxis": 3,
-        "Reference": "xyz",
-        "FillValue": "NaN",
-    }
-}
+PEAKS_ENCODING = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz", "FillValue": "NaN"}
 
 
 def load_peaks(path: PathLike, mask: PathLike | None = None) -> Peaks:

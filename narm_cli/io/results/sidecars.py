@@ -26,6 +26,14 @@ def save_sidecar(image: Path, fields: Mapping[str, object]) -> None:
     write_text(sidecar_of(image), to_json({**stamp, **fields}))
 
 
+def save_part_sidecar(
+    image: Path, description: str, encoding: Mapping[str, object], record: Mapping[str, object]
+) -> None:
+    """The sidecar of a further image of the fit that has this `record`, such as its peaks."""
+    shared = {key: record[key] for key in ("command", "Model")}
+    save_sidecar(image, {**shared, "Description": description, "OrientationEncoding": encoding})
+
+
 def load_sidecar(image: Path) -> dict[str, Any]:
     """The sidecar that narm wrote for `image`; empty if there is none, or it is another tool's."""
     path = sidecar_of(image)

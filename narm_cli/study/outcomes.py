@@ -1,0 +1,107 @@
+"""What has become of each scan of a study, by what is on disk."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from narm_cli.errors import InputError
+from narm_cli.io.paths import is_there
+from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
+from narm_cli.io.tables.responses import load_response
+from narm_cli.io.tables.text import read_text
+from narm_cli.study.derivatives import Derivatives
+
+# The versions of narm whose form of a method gave results that today's cannot be compared with.
+_EARLIER_FORMS = {"narm-plus": ("0.1.0",)}
+
+
+@dataclass(frozen=True)
+class FitFacts:
+    """What the summaries tell of a finished scan. `figures` holds those that are known."""
+
+    counts: dict[str, int]
+    figures: dict[str, float]
+    shells: tuple[int, ...]
+    gradient_check: str
+    warnings: list[str]
+    method: str
+    version: str
+    has_thumbnail: bool
+
+    @property
+    def is_by_earlier_method(self) -> bool:
+        return self.version in _EARLIER_FORMS.get(self.method, ())
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A scan is done if it has a `fit`, has failed if it has a `failure`, and else is pending."""
+
+    files: Derivatives = field(compare=False)
+    fit: FitFacts | None = None
+    failure: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.files.scan.name
+
+    @property
+    def status(self) -> str:
+        return "done" if self.fit else "pending" if self.failure is None else "failed"
+
+
+def outcome_of(files: Derivatives) -> Outcome:
+    with suppress(InputError):
+        return Outcome(files, failure=read_text(files.failure).strip())
+    if not files.is_finished():
+        return Outcome(files)
+    try:
+        return Outcome(files, _facts(load_sidecar(files.fod), files))
+    except (InputError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+        return Outcome(files, failure=f"{sidecar_of(files.fod)} is damaged. Use --force.")
+
+
+def _facts(record: dict[str, Any], files: Derivatives) -> FitFacts:
+    return FitFacts(
+        counts={
+            name: int(record[name]) for name in ("voxels", "skipped_voxels", "unconverged_voxels")
+        },
+        figures=_figures(record, files),
+        shells=tuple(round(b / 100) * 100 for b in record["parameters"]["shells"]),
+        gradient_check=str(record["gradient_check"]["verdict"]),
+        warnings=list(map(str, record["warnings"])),
+        method=str(record["parameters"]["method"]),
+        version=str(record["narm_version"]),
+        has_thumbnail=is_there(files.thumbnail),
+    )
+
+
+def _figures(record: dict[str, Any], files: Derivatives) -> dict[str, float]:
+    white = record.get("white_matter", {})
+    shares = white.get("peak_shares")
+    troubled = sum(record[f"{kind}_voxels"] for kind in ("skipped", "unconverged", "failed"))
+    figures = {
+        "sigma": float(record["parameters"]["median_sigma"]),
+        "snr": white.get("snr"),
+        "response_fa": _response_fa(record, files),
+        "troubled": 100 * troubled / record["voxels"],
+        "crossings": shares and 100 * sum(shares[1:]),
+        "crowded": shares and 100 * shares[3],
+        "volume": record["voxels"] * math.prod(record["scan"]["voxel_size"]) / 1000,
+    }
+    return {name: x for name, x in figures.items() if x is not None and math.isfinite(x)}
+
+
+def _response_fa(record: dict[str, Any], files: Derivatives) -> float | None:
+    """Of the scan's own response, also where it was fitted with the group's."""
+    eigenvalues = record["response"]["wm"]["eigenvalues"]
+    if "response" in record["inputs"]:
+        try:
+            eigenvalues = load_response(files.own_responses[0]).eigenvalues
+        except InputError:
+            return None
+    if not eigenvalues:
+        return None
+    along, across = eigenvalues
+    return float(abs(along - across) / math.sqrt(along**2 + 2 * across**2))

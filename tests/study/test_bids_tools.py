@@ -1,0 +1,57 @@
+"""`narm batch`'s output in the BIDS validator and in PyBIDS."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import narm
+from tests.synthetic import synthetic
+
+STEM = "sub-01/ses-a/dwi/sub-01_ses-a_space-ACPC_desc-preproc_dwi"
+
+
+@pytest.fixture(scope="module")
+def derivatives(tmp_path_factory):
+    """With every kind of file: tissues, a group response and a failure."""
+    folder = tmp_path_factory.mktemp("bids")
+    scan = synthetic(shells=(1000, 2500))
+    scan.save(folder / "in" / STEM)
+    scan.save(folder / "in/sub-02/dwi/sub-02_dwi").write_text("spoilt")
+    narm("batch", folder / "in", folder / "out", "--group-response", exit_code=5)
+    return folder / "out"
+
+
+def test_the_validator_finds_no_error(derivatives):
+    places = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    if not (validator := shutil.which("bids-validator-deno", path=places)):
+        pytest.skip("bids-validator-deno is not installed")
+    environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
+    done = subprocess.run(
+        [validator, derivatives, "--json"], capture_output=True, text=True, env=environment
+    )
+    issues = json.loads(done.stdout)["issues"]["issues"]
+    assert [issue for issue in issues if issue["severity"] == "error"] == []
+    assert done.returncode == 0
+
+
+def test_pybids_finds_each_image_with_the_metadata_of_the_draft(derivatives):
+    bids = pytest.importorskip("bids")
+    layout = bids.BIDSLayout(derivatives, validate=False, is_derivative=True)
+    images = layout.get(
+        subject="01", session="a", space="ACPC", suffix="dwimap", extension="nii.gz"
+    )
+    assert {Path(image.path) for image in images} == set(derivatives.rglob("*.nii.gz"))
+    metadata = {image.entities["param"]: image.get_metadata() for image in images}
+    types = {name: fields["OrientationEncoding"]["Type"] for name, fields in metadata.items()}
+    assert types.items() >= {("wm", "sh"), ("peaks", "3vector"), ("fractions", "scalar")}
+    model = metadata["wm"]["Model"]
+    assert model["Parameters"]["method"] == "narm-plus"
+    assert all(fields["Model"] == model for fields in metadata.values())
+    for suffix in ("report", "response", "thumbnail"):
+        found = layout.get(subject="01", suffix=suffix, return_type="filename")
+        assert set(map(Path, found)) == set(derivatives.rglob(f"*_{suffix}.*")) != set()

@@ -1,0 +1,175 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import pytest
+
+from narm_cli.study.cluster import cluster_runner
+from tests.studies import BATCH, add, output, summary
+from tests.support import NARM, narm, refusal
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def test_a_scheduler_that_does_not_answer(monkeypatch):
+    monkeypatch.setattr("narm_cli.study.cluster._CONNECT_SECONDS", 0.2)
+    add("a")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert f"No Dask scheduler answers at {address}" in refusal(*BATCH, "--scheduler", address)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return value
+
+
+def open_for_writing(pipe):
+    """A descriptor once some process reads the pipe."""
+    try:
+        return os.open(pipe, os.O_WRONLY | os.O_NONBLOCK)
+    except OSError:
+        return None
+
+
+def workers_holding(client, descriptor):
+    """The names of the workers that have the same file open."""
+    wanted = os.fstat(descriptor)
+
+    def holds():  # Nested, so that Dask sends its code: a worker cannot import the tests.
+        for entry in Path("/dev/fd").iterdir():
+            with suppress(OSError):
+                if os.path.samestat(os.fstat(int(entry.name)), wanted):
+                    return True
+        return False
+
+    info = client.scheduler_info()["workers"]
+    return [info[address]["name"] for address, held in client.run(holds).items() if held]
+
+
+@pytest.fixture
+def client():
+    """The client of a Dask scheduler on loopback that has no workers yet."""
+    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    settings["scheduler_kwargs"] = {"dashboard": False}
+    with (
+        distributed.LocalCluster(n_workers=0, **settings) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def start_worker(client):
+    """`start_worker(*options)` starts a process, which is killed after the test."""
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
+    command += ["--host", "127.0.0.1", "--no-nanny", "--no-dashboard"]
+    # Even with no dashboard, a worker serves its status on every interface unless told not to.
+    command += ["--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+
+        def start(*options):
+            worker = subprocess.Popen([*command, *options], cwd="/")
+            stack.enter_context(worker)
+            stack.callback(worker.kill)
+            return worker
+
+        yield start
+
+
+def endings_with_a_worker_at_a_time(client, start_worker, tasks):
+    """Run `tasks` on a worker of four threads that is replaced when it ends; and count those."""
+    with cluster_runner(client.scheduler.address, 1, 1) as run, ThreadPoolExecutor(1) as pool:
+        endings, workers = pool.submit(dict, run(tasks)), []
+        while not endings.done():
+            workers.append(start_worker("--nthreads", "4"))
+            wait_for(lambda: endings.done() or workers[-1].poll() is not None)
+        return endings.result(), len(workers)
+
+
+def test_a_task_that_kills_its_worker_fails_alone(client, start_worker, monkeypatch):
+    # Dask then gives up every task that the worker held, at the first death.
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+
+    def fatal():
+        time.sleep(0.3)
+        os.kill(os.getpid(), 9)
+
+    tasks = {"fatal": fatal} | dict.fromkeys("abcde", lambda: time.sleep(0.1))
+    endings, workers = endings_with_a_worker_at_a_time(client, start_worker, tasks)
+    assert "memory" in endings.pop("fatal")
+    assert endings == dict.fromkeys("abcde") and workers == 3
+
+
+def test_workers_that_retire_do_not_count_against_a_task(client, start_worker, here):
+    def outlives_two_workers():
+        from distributed import get_worker
+
+        if len(list(here.glob("start-*"))) < 2:
+            (here / f"start-{os.getpid()}").touch()
+            worker = get_worker()
+            worker.loop.add_callback(worker.close_gracefully)
+            while worker.status.name not in ("closing", "closed"):
+                time.sleep(0.05)
+            os._exit(0)
+
+    tasks = {"long": outlives_two_workers}
+    assert endings_with_a_worker_at_a_time(client, start_worker, tasks) == ({"long": None}, 3)
+
+
+def test_without_workers_the_run_says_so_and_ends_with_its_scans_pending(client, monkeypatch):
+    monkeypatch.setattr("narm_cli.study.cluster._POLL_SECONDS", 0.05)
+    add("a")
+    for options in ([], ["--group-response"]):
+        options += ["--scheduler", client.scheduler.address, "--worker-wait", 0.002]
+        messages = narm(*BATCH, *options, exit_code=5).stderr
+        assert "no workers. Waiting up to 0.002 minutes" in messages and "pending" in messages
+        assert summary() == {"sub-a": "pending"}
+        Path("out/summary.tsv").unlink()
+
+
+def test_the_loss_of_the_scheduler_fails_no_scan(client):
+    add("a")
+    command = [*NARM, *BATCH, "--scheduler", client.scheduler.address]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as job:
+        wait_for(lambda: client.cluster.scheduler.tasks)
+        client.shutdown()
+        messages = job.communicate(timeout=120)[1]
+    assert job.returncode == 5 and "scheduler no longer answers" in messages
+    assert summary() == {"sub-a": "pending"}
+
+
+def test_a_killed_worker_loses_nothing(client, start_worker):
+    workers = {name: start_worker("--nthreads", "1", "--name", name) for name in ("one", "two")}
+    client.wait_for_workers(2, timeout=120)
+    add("a"), add("b"), add("c").write_text("spoilt")
+    # The worker that takes sub-a hangs on reading this pipe, so it is surely killed mid-run.
+    bval = Path("in/sub-a/dwi/sub-a_dwi.bval")
+    bval.rename("real.bval")
+    os.mkfifo(bval)
+    command = [*NARM, *BATCH, "--scheduler", client.scheduler.address, "--threads", "1"]
+    with ExitStack() as stack:
+        job = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
+        stack.callback(job.kill)
+        pipe = wait_for(lambda: open_for_writing(bval))
+        stack.callback(os.close, pipe)
+        Path("real.bval").replace(bval)
+        # The worker's own call to open the pipe may not have returned yet.
+        (name,) = wait_for(lambda: workers_holding(client, pipe))
+        workers[name].kill()
+        messages = job.communicate(timeout=240)[1]
+    assert job.returncode == 5 and "1 of 3 scans failed: sub-c." in messages
+    assert summary() == {"sub-a": "done", "sub-b": "done", "sub-c": "failed"}
+    assert output("a").read_bytes() == output("b").read_bytes()
+    assert json.loads(output("a", "wm_dwimap.json").read_text())["voxels"] == 120
