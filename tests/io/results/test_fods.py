@@ -10,6 +10,7 @@ from dipy.reconst.dti import TensorModel
 from dipy.reconst.shm import real_sh_tournier, sh_to_sf
 
 from narm_cli.errors import InputError
+from narm_cli.io.results.bvec_frames import bvec_record, question_export
 from narm_cli.io.results.compared_images import load_pair
 from narm_cli.io.results.fods import load_fod, save_fod
 from narm_cli.io.results.peaks import load_peaks
@@ -49,6 +50,22 @@ def test_the_export_points_where_dipys_own_fit_does(codes):
     own = TensorModel(gradient_table(scan.b_values, bvecs=scan.bvecs.T)).fit(scan.data)
     save_fod("dipy.nii", fod_of(scan), basis="dipy")
     assert degrees_between(axes_found_by_dipy("dipy.nii"), own.evecs[..., 0]).max() < 3
+
+
+@pytest.mark.parametrize(
+    ("codes", "is_flipped", "is_odd"),
+    [("LPS", False, True), ("LPS", True, False), ("LAS", False, False)],
+)
+def test_bvecs_without_fsls_flip_are_told_by_their_table(codes, is_flipped, is_odd, caplog):
+    scan = SCAN.stored_as(codes)
+    np.savetxt("dwi.b", np.column_stack([scan.vectors, scan.b_values]))
+    along_axes = scan.vectors @ unit(scan.affine[:3, :3].T).T
+    np.savetxt("dwi.bvec", scan.bvecs if is_flipped else along_axes.T)
+    record = bvec_record(Path("dwi.nii.gz"), Path("dwi.b"), scan.affine)
+    question_export("dipy-voxel", record)
+    assert not caplog.messages
+    question_export("dipy", record)
+    assert ("Use dipy-voxel" in caplog.text) == is_odd
 
 
 def test_the_voxel_export_points_along_the_true_axes_of_the_grid():
