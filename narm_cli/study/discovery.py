@@ -95,6 +95,8 @@ def _named(folder: Path, suffix: str) -> dict[Path, dict[str, str]]:
         [path for ending in endings for path in folder.glob(f"[!.]*_{suffix}{ending}")]
         for endings in (NIFTI_ENDINGS, MIF_ENDINGS)
     )
+    if nifti and mif:
+        log.info("leaving out %s in favour of the NIfTI images", ", ".join(map(str, sorted(mif))))
     return {
         path: {k: v for k, v in (bids.entities(path) or {}).items() if k != "suffix"}
         for path in sorted(nifti or mif)

@@ -79,12 +79,14 @@ def _facts(record: dict[str, Any], files: Derivatives) -> FitFacts:
 
 def _figures(record: dict[str, Any], files: Derivatives) -> dict[str, float]:
     white = record.get("white_matter", {})
+    repairs = record.get("repairs")
     shares = white.get("peak_shares")
     troubled = sum(record[f"{kind}_voxels"] for kind in ("skipped", "unconverged", "failed"))
     figures = {
         "sigma": float(record["parameters"]["median_sigma"]),
         "snr": white.get("snr"),
         "response_fa": _response_fa(record, files),
+        "dropouts": len(repairs["dropouts"]) if repairs else None,
         "troubled": 100 * troubled / record["voxels"],
         "crossings": shares and 100 * sum(shares[1:]),
         "crowded": shares and 100 * shares[3],

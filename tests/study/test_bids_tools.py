@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import narm
-from tests.synthetic import synthetic
+from tests.support import CHECKOUT, narm
+from tests.synthetic import read, synthetic
 
 STEM = "sub-01/ses-a/dwi/sub-01_ses-a_space-ACPC_desc-preproc_dwi"
 
@@ -55,3 +56,11 @@ def test_pybids_finds_each_image_with_the_metadata_of_the_draft(derivatives):
     for suffix in ("report", "response", "thumbnail"):
         found = layout.get(subject="01", suffix=suffix, return_type="filename")
         assert set(map(Path, found)) == set(derivatives.rglob(f"*_{suffix}.*")) != set()
+
+
+def test_the_recipe_for_pybids(derivatives):
+    pytest.importorskip("bids")
+    page = (CHECKOUT / "docs/clusters.md").read_text("utf-8")
+    recipe, names = re.search(r"```python\n(from bids .*?)```", page, re.S)[1], {}
+    exec(recipe.replace('"derivatives/narm"', repr(str(derivatives))), names)
+    assert read(names["fod"].path).shape[3] == (names["degree"] + 1) * (names["degree"] + 2) // 2

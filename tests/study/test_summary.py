@@ -74,6 +74,14 @@ def test_failed_scans_come_first_and_then_those_that_stand_out(fitted):
     assert "SNR at b=0: 5, against 29.5" in text and "Unusual shells: b = 0, 700" in text
 
 
+def test_a_scan_with_many_dropped_slices_stands_out(fitted):
+    for label, count in zip("abcde", (0, 2, 0, 30, 1), strict=True):
+        repairs = {"dropouts": [{"slice": 1, "volume": 3, "share": 0.5}] * count}
+        finish(fitted, label, lambda record, repairs=repairs: record.update(repairs=repairs))
+    text = page()
+    assert "Standing out: 1." in text and "Dropped slices: 30, against 1" in text
+
+
 def test_every_link_leads_to_a_row_or_a_file_of_the_folder(fitted):
     finish(fitted, "a+b"), fail("c", "spoilt")
     text = page()
