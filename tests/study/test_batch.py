@@ -71,6 +71,8 @@ def test_the_group_response_is_the_mean_of_all_scans_with_the_usual_shells(plain
     narm(*BATCH, *options, "--participant-label", "b")
     narm(*BATCH, *options, exit_code=5)
     assert summary() == {"sub-a": "done", "sub-b": "done", "sub-c": "failed"}
+    # The page compares the scans' own responses, since the one in use is the same for all.
+    assert "Response FA" in Path("out/summary.html").read_text("utf-8")
     mean = np.loadtxt("out/group/mean_wm.txt")
     assert mean[0, 0] == pytest.approx(2000 * np.sqrt(4 * np.pi), rel=0.02)
     for label, density in (("a", 0.5), ("b", 1.5)):

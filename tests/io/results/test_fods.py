@@ -68,6 +68,14 @@ def test_bvecs_without_fsls_flip_are_told_by_their_table(codes, is_flipped, is_o
     assert ("Use dipy-voxel" in caplog.text) == is_odd
 
 
+def test_a_qsiprep_fit_of_narm_0_1_0_is_told_by_its_warning(caplog):
+    warning = "a.b disagrees with a.bval and a.bvec. Using the former, which is the right one in "
+    question_export("dipy", {"narm_version": "0.1.0", "warnings": []})
+    assert not caplog.messages
+    question_export("dipy", {"narm_version": "0.1.0", "warnings": [warning + "QSIPrep's output"]})
+    assert "Use dipy-voxel" in caplog.text
+
+
 def test_the_voxel_export_points_along_the_true_axes_of_the_grid():
     save_fod("dipy.nii", fod_of(), basis="dipy-voxel")
     in_scanner = axes_found_by_dipy("dipy.nii") @ unit(OBLIQUE[:3, :3].T)
