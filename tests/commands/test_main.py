@@ -20,9 +20,9 @@ PROMISED = {
     "peaks": "-o --output --mask --num --threshold --count --fsl --basis",
     "report": f"-o --output {SCAN} --dwi --maps --basis",
     "compare": "--mask --kappa --json --map",
-    "convert": "-o --output --to --from",
+    "convert": "-o --output --to --from --lmax",
     "simulate": "-o --output --directions --b-value --snr --size --seed",
-    "batch": f"--participant-label --group-response --scheduler {FIT}",
+    "batch": f"--participant-label --group-response --scheduler --worker-wait {FIT}",
 }
 
 
