@@ -107,6 +107,13 @@ def head(
     return Head(data, labels, axes, *table)
 
 
+def varying_deviations(shape: tuple[int, ...]) -> np.ndarray:
+    """Matrices (X, Y, Z, 3, 3) that are not symmetric and change along every axis."""
+    rng = np.random.default_rng(0)
+    places = np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij"), -1)
+    return rng.normal(0, 0.05, (3, 3)) + np.tensordot(places, rng.normal(0, 0.04, (3, 3, 3)), 1)
+
+
 def shells(*counts: tuple[float, int], b0: int = 4) -> Table:
     """Shells of (b, directions) in a shuffled order, with b=0 volumes spread among them."""
     b_values = np.concatenate([np.full(count, float(b)) for b, count in counts])

@@ -28,8 +28,8 @@ class Calibration:
     """A `scan` cut to the volumes in use and to its `usable` voxels, and what it shows.
 
     `usable` has one entry for each voxel of the original scan. All other arrays have the rows of
-    `scan`. The `tensors` are averaged with their face neighbours'. The signal is repaired, unless
-    `repairs` is None, and is that of the nominal gradient table in every voxel.
+    `scan`. The `tensors` are averaged with their face neighbours'. The signal is repaired,
+    unless `repairs` is None, and is that of the nominal gradient table in every voxel.
     """
 
     scan: Scan

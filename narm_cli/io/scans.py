@@ -1,5 +1,8 @@
 """Diffusion scans and the maps that go with them."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -20,10 +23,15 @@ from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 
+log = logging.getLogger("narm")
+
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """The arguments of `load_scan`, for commands that must know their inputs before reading."""
+    """The arguments of `load_scan`, for commands that must know their inputs before reading.
+
+    Without `needs_grad_dev`, a `grad_dev` that cannot be used costs only a warning.
+    """
 
     dwi: Path
     bval: Path | None = None
@@ -33,16 +41,20 @@ class ScanFiles:
     grad_dev: Path | None = None
     b0_threshold: float | None = None
     auto_mask: bool = False
+    needs_grad_dev: bool = True
 
     def load(self) -> Scan:
         image, gradients, volumes = self._open_for_fit()
-        deviations = open_deviations(self.grad_dev, image) if self.grad_dev else None
+        deviations = None
+        with self._forgiving_grad_dev():
+            deviations = open_deviations(self.grad_dev, image) if self.grad_dev else None
         voxels = load_mask(self.mask, image) if self.mask else image.everywhere()
         scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
         scan = admitted(scan, str(self.mask) if self.mask else None, auto_mask=self.auto_mask)
-        if deviations is None:
-            return scan
-        return with_deviations(scan, deviations.read(scan.voxels), str(deviations.path))
+        with self._forgiving_grad_dev():
+            if deviations is not None:
+                scan = with_deviations(scan, deviations.read(scan.voxels), str(deviations.path))
+        return scan
 
     def load_whole(self) -> Scan:
         """Every voxel of the image, even if the scan has too few directions for a fit."""
@@ -71,6 +83,15 @@ class ScanFiles:
     def paths(self) -> list[Path | None]:
         """The files that no output may replace: those, and the scan's own sidecar."""
         return [*self.by_role().values(), sidecar_of(self.dwi)]
+
+    @contextmanager
+    def _forgiving_grad_dev(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if self.needs_grad_dev:
+                raise
+            log.warning("Fitting without gradient deviations. %s", error)
 
     def _open(self) -> tuple[Image, GradientTable, np.ndarray]:
         """The image, its gradients, and which of its volumes they belong to."""

@@ -33,18 +33,11 @@ def sidecar():
     return json.loads(Path("fod.json").read_text())
 
 
-def varying_deviations(shape):
-    """Matrices (X, Y, Z, 3, 3) that are not symmetric and change along every axis."""
-    rng = np.random.default_rng(0)
-    places = np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij"), -1)
-    return rng.normal(0, 0.05, (3, 3)) + np.tensordot(places, rng.normal(0, 0.04, (3, 3, 3)), 1)
-
-
 @pytest.mark.parametrize("codes", ["LAS", "RAS", "PSL"])
 def test_gradient_deviations_in_any_storage_order(codes):
     scan = synthetic(OBLIQUE, shape=(7, 6, 5)).stored_as(codes)
     # As HCP defines them: v = (I + L)g for the vectors of the bvec file, L column by column.
-    matrices = varying_deviations(scan.data.shape[:3])
+    matrices = heads.varying_deviations(scan.data.shape[:3])
     bent = (np.eye(3) + matrices) @ scan.bvecs
     along = np.einsum("...i,...iv->...v", to_fsl(scan.axes, scan.affine), bent)
     clean = 1000 * np.exp(-scan.b_values * (0.2e-3 * np.sum(bent**2, axis=-2) + 1.5e-3 * along**2))
@@ -69,7 +62,7 @@ def test_gradient_deviations_in_any_storage_order(codes):
 
 def test_deviations_change_each_voxels_b_values():
     shape, table = (16, 16, 12), heads.shells((1000, 20), (2500, 30))
-    matrices = varying_deviations(shape)
+    matrices = heads.varying_deviations(shape)
     head = heads.head(table, shape=shape, deviations=matrices).noisy(10)
 
     def misplaced(scan):

@@ -1,0 +1,134 @@
+"""Accuracy on scans without shells, with bent gradients, with damage, and of other tissue.
+
+python -m benchmarks.acquisitions
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import click
+import numpy as np
+
+from benchmarks import heads, tables
+from benchmarks.workspace import CHECKOUT, UnavailableError, real_scan
+from narm_cli.calibration.brain_mask import brain_voxels
+from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.options import FitOptions
+from narm_cli.io.images.reader import load_mask, open_image
+from narm_cli.io.scans import ScanFiles
+from narm_cli.model.scan import Scan
+
+PAGE = CHECKOUT / "docs" / "acquisitions.md"
+
+_TWO_SHELLS = heads.shells((1000, 32), (2500, 32), b0=6)
+_MASKED = [
+    *(f"prisma-repeats/{name}" for name in ("ortho", "roll", "yaw", "pitch", "2axis")),
+    "philips-brain32",
+]
+
+Rows = Iterator[list[str]]
+
+
+def _angles(
+    head: heads.Head, scan: Scan, where: np.ndarray | bool = True, *, repair: bool = True
+) -> str:
+    one, crossing = head.errors(fit(scan, options=FitOptions(repair=repair)).fod, where)
+    return f"{one:.2f}°, {crossing:.2f}°"
+
+
+def _sampling() -> Rows:
+    yield ["64 weighted volumes", "Error"]
+    schemes = {
+        "Shells at b=1000 and 2500": heads.shells((1000, 32), (2500, 32), b0=3),
+        "Shells at b=1500, 3000 and 4500": heads.shells((1500, 21), (3000, 21), (4500, 22), b0=3),
+        "Random points of a grid up to b=5000": heads.q_grid(64),
+        "Each at its own b, from 300 to 3000": heads.free_form(64),
+    }
+    for name, table in schemes.items():
+        head = heads.head(table).noisy()
+        yield [name, _angles(head, head.scan())]
+
+
+def _deviations() -> Rows:
+    yield ["Scan", "Linear gradients", "Bent", "Bent, with `--grad-dev`"]
+    shape = (30, 30, 20)
+    matrices = heads.varying_deviations(shape)
+    columns = matrices.swapaxes(-1, -2).reshape(*shape, 9)
+    for name, table in {"b=1000": heads.shells((1000, 32)), "Two shells": _TWO_SHELLS}.items():
+        linear, bent = (heads.head(table, deviations=own).noisy() for own in (None, matrices))
+        scans = linear.scan(), bent.scan(), bent.scan(grad_dev=columns)
+        yield [name, *(_angles(linear, scan) for scan in scans)]
+
+
+def _damage() -> Rows:
+    yield ["Damage", "Clean", "Damaged, `--no-repair`", "Repaired"]
+    head = heads.head(_TWO_SHELLS).noisy()
+    slices, volumes = np.indices(head.data.shape)[2:]
+    time, dropped = volumes / volumes.max(), np.isin(slices, [7, 9, 12])
+    cases: dict[str, tuple[np.ndarray, np.ndarray | bool]] = {
+        "A slice is zero in the last 40% of the volumes": (
+            (slices != 13) | (time < 0.6),
+            slices[..., 0] == 13,
+        ),
+        "Three slices lose 60% in every sixth volume": (
+            np.where(dropped & (volumes % 6 == 3), 0.4, 1),
+            dropped[..., 0],
+        ),
+        "The second half is 30% brighter": (np.where(time > 0.5, 1.3, 1), True),
+        "The gain drifts by −10%": (1 - 0.1 * time, True),
+    }
+    for name, (factors, where) in cases.items():
+        damaged = replace(head, data=head.data * factors).scan()
+        runs = (head.scan(), True), (damaged, False), (damaged, True)
+        yield [name, *(_angles(head, scan, where, repair=repair) for scan, repair in runs)]
+
+
+def _specimens() -> Rows:
+    yield ["Specimen", "Error", "White matter", "Grey matter", "CSF"]
+    for name, (tissues, table, sigma) in heads.SPECIMENS.items():
+        head = heads.head(table, tissues).noisy(sigma)
+        result, shares = fit(head.scan()), [np.nan] * 3
+        if result.fractions is not None:
+            labels = result.fod.voxels.take(head.labels)
+            own = result.fractions / np.maximum(result.fractions.sum(1, keepdims=True), 1e-30)
+            kinds = enumerate((heads.ONE_FIBRE, heads.GREY, heads.FLUID))
+            shares = [np.median(own[labels == label, column]) for column, label in kinds]
+        angles = "{:.2f}°, {:.2f}°".format(*head.errors(result.fod))
+        yield [name, angles, *(tables.number(share, 2) for share in shares)]
+
+
+def _masks() -> Rows:
+    yield ["Scan", "Dice"]
+    for name in _MASKED:
+        dwi = real_scan(name) / "dwi.nii.gz"
+        scan = ScanFiles(dwi).load_whole()
+        ours = scan.voxels.scatter(brain_voxels(scan))
+        theirs = load_mask(dwi.with_name("mask.nii.gz"), open_image(dwi)).mask
+        yield [f"`{name}`", f"{2 * np.sum(ours & theirs) / (ours.sum() + theirs.sum()):.2f}"]
+
+
+_TABLES: dict[str, Callable[[], Rows]] = {
+    "sampling": _sampling,
+    "deviations": _deviations,
+    "damage": _damage,
+    "specimens": _specimens,
+    "masks": _masks,
+}
+
+
+@click.command(help=__doc__)
+def main() -> None:
+    logging.getLogger("narm").setLevel(logging.ERROR)
+    for name, rows in _TABLES.items():
+        try:
+            header, *body = rows()
+        except UnavailableError as error:
+            click.echo(f"Leaving the table of {name} as it is. {error}", err=True)
+            continue
+        click.echo(text := tables.markdown(header, body))
+        tables.publish(name, text, PAGE)
+
+
+if __name__ == "__main__":
+    main()
