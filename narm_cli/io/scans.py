@@ -129,9 +129,10 @@ def load_scan(
     gradient deviations, and b-values up to `b0_threshold` are b=0. Raises InputError for a scan
     that cannot be fitted.
     """
-    given = {"bval": bval, "bvec": bvec, "grad": grad, "mask": mask, "grad_dev": grad_dev}
-    named = {role: Path(path) if path else None for role, path in given.items()}
-    return ScanFiles(Path(dwi), **named, b0_threshold=b0_threshold, auto_mask=auto_mask).load()
+    bval, bvec, grad, mask, grad_dev = (
+        Path(path) if path else None for path in (bval, bvec, grad, mask, grad_dev)
+    )
+    return ScanFiles(Path(dwi), bval, bvec, grad, mask, grad_dev, b0_threshold, auto_mask).load()
 
 
 def save_scan(path: PathLike, scan: Scan) -> None:
