@@ -31,6 +31,8 @@ from narm_cli.estimators.options import FitOptions
     metavar="MINUTES",
     help="Stop once the scheduler has had no worker for this long; inf waits for ever.",
 )
+@parameters.auto_mask
+@parameters.b0_threshold
 @parameters.response
 @parameters.output_basis
 @fit_options
@@ -43,6 +45,8 @@ def command(
     group_response: bool,
     scheduler: str | None,
     worker_wait: float,
+    auto_mask: bool,
+    b0_threshold: float | None,
     responses: tuple[Path, ...],
     basis: str,
     options: FitOptions,
@@ -54,7 +58,7 @@ def command(
     IN is a BIDS dataset, QSIPrep's output or an HCP tree. OUT gets BIDS derivatives: an FOD,
     peaks, responses, sidecars and a report for each scan, and summary.html and summary.tsv for
     the study. Finished scans are skipped unless --force is given. A scan that fails does not stop
-    the others.
+    the others. HCP's grad_dev.nii.gz is used where it lies beside a scan.
 
     \b
     Example:
@@ -79,6 +83,8 @@ def command(
         labels=[label for given in (*labels, *ctx.args) for label in given.split(",")],
         group_response=group_response,
         responses=tuple(path.absolute() for path in responses),
+        auto_mask=auto_mask,
+        b0_threshold=b0_threshold,
         options=options,
         basis=basis,
         command=command_line(),

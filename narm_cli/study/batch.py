@@ -13,6 +13,7 @@ from narm_cli.estimators.options import FitOptions
 from narm_cli.io.outputs import new_file
 from narm_cli.io.results.peaks import PEAKS_ENCODING
 from narm_cli.io.results.sidecars import load_sidecar, save_part_sidecar, sidecar_of, to_json
+from narm_cli.io.scans import ScanFiles
 from narm_cli.io.tables.responses import load_response, load_responses, save_responses
 from narm_cli.jobs.fit import FitJob, RecordedFit
 from narm_cli.study import summary
@@ -43,6 +44,8 @@ class BatchJob:
     basis: str
     command: str
     force: bool
+    auto_mask: bool = False
+    b0_threshold: float | None = None
 
     def run(self, run_tasks: Runner) -> None:
         everyone, chosen, left_out = self._scans()
@@ -72,7 +75,7 @@ class BatchJob:
 
     def _scans(self) -> tuple[list[StudyScan], list[StudyScan], dict[str, str]]:
         """All the study's scans, those of this job, and why each other image is left out."""
-        found = find_scans(self.source)
+        found = [replace(s, files=self._as_asked(s.files)) for s in find_scans(self.source)]
         named = of_participants(found, self.labels)
         left_out = {s.name: why for s in found if (why := why_no_diffusion_scan(s.files))}
         for scan in named:
@@ -85,6 +88,9 @@ class BatchJob:
                 f"{left_out[named[0].name]}. Check the folder and the labels."
             )
         return [scan for scan in found if scan.name not in left_out], chosen, left_out
+
+    def _as_asked(self, files: ScanFiles) -> ScanFiles:
+        return replace(files, auto_mask=self.auto_mask, b0_threshold=self.b0_threshold)
 
     def _fit_all(self, scans: list[Derivatives], run_tasks: Runner) -> list[str]:
         """Fit those that are not finished, and name those that fail."""
@@ -161,6 +167,10 @@ class BatchJob:
             if getattr(self.options, field.name) != field.default
         }
         chosen |= {"method": self.options.method, "basis": self.basis}
+        if self.auto_mask:
+            chosen["auto_mask"] = True
+        if self.b0_threshold is not None:
+            chosen["b0_threshold"] = self.b0_threshold
         if self.responses:
             rows = sorted(load_response(path).coefficients.tobytes() for path in self.responses)
             chosen["response"] = hashlib.sha256(b"".join(rows)).hexdigest()[:16]

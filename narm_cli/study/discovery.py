@@ -8,6 +8,7 @@ from pathlib import Path
 
 from narm_cli.errors import InputError
 from narm_cli.io import bids
+from narm_cli.io.deviations import deviations_beside
 from narm_cli.io.paths import IMAGE_ENDINGS, MIF_ENDINGS, NIFTI_ENDINGS, is_there
 from narm_cli.io.scans import ScanFiles
 
@@ -109,7 +110,8 @@ def _hcp_scans(root: Path) -> Iterator[StudyScan]:
         for variant, extra in (("", {}), ("_7T", {"acq": "7T"})):
             images = (_image(subject / f"{folder}{variant}", "data") for folder in _HCP_FOLDERS)
             if dwi := next(filter(None, images), None):
-                files = ScanFiles(dwi, mask=_image(dwi.parent, "nodif_brain_mask"))
+                mask, grad_dev = _image(dwi.parent, "nodif_brain_mask"), deviations_beside(dwi)
+                files = ScanFiles(dwi, mask=mask, grad_dev=grad_dev, needs_grad_dev=False)
                 yield StudyScan(files, {"sub": _label(subject.name), **extra})
 
 

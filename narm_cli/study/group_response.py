@@ -52,13 +52,14 @@ class GroupResponse:
             return
         log.info("estimating the response of %s", scan.name)
         loaded, shells = scan.files.load(), self.options.shells
-        b_values = loaded.gradients.select(chosen_volumes(loaded, shells)).shells
+        b_values = loaded.gradients.select(chosen_volumes(loaded, shells)).knots
         is_plus = self.options.method == "narm-plus"
         responses = estimate_response(
             loaded,
             model="fitted" if is_plus else "tensor",
             shells=shells,
             tissues=is_plus and len(b_values) >= B_VALUES_FOR_TISSUES,
+            repair=self.options.repair,
         )
         self._save(paths, responses)
 

@@ -24,7 +24,8 @@ PROMISED = {
     "compare": "--mask --kappa --json --map",
     "convert": "-o --output --to --from --lmax",
     "simulate": "-o --output --directions --b-value --snr --size --seed",
-    "batch": f"--participant-label --group-response --scheduler --worker-wait {FIT}",
+    "batch": f"--participant-label --group-response --scheduler --worker-wait {FIT}"
+    " --auto-mask --b0-threshold",
 }
 
 

@@ -1,0 +1,49 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.studies import BATCH, SCAN, add, output
+from tests.support import narm
+from tests.synthetic import degrees_between, read, save, synthetic
+
+
+@pytest.fixture(autouse=True)
+def plain_reports(here, monkeypatch):
+    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents: contents.name)
+
+
+def sidecar(label):
+    return json.loads(output(label, "wm_dwimap.json").read_text())
+
+
+def test_hcp_deviations_are_used_and_a_spoilt_file_costs_only_a_warning():
+    # The table lists the vectors turned by about 6°, and L turns them back.
+    turn = np.array([[1, -0.1, 0], [0.1, 1, 0], [0, 0, 1]])
+    columns = np.tile((np.linalg.inv(turn) - np.eye(3)).T.ravel(), (6, 5, 4, 1))
+    for label in "ab":
+        folder = Path(f"in/{label}/T1w/Diffusion")
+        SCAN.save(folder / "data")
+        vectors = turn @ SCAN.bvecs
+        np.savetxt(folder / "data.bvec", vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1))
+        save(folder / "grad_dev.nii.gz", columns if label == "a" else columns[..., :3])
+    assert "Fitting without gradient deviations" in narm(*BATCH).stderr
+    right, wrong = (
+        np.median(degrees_between(read(output(label, "peaks_dwimap.nii.gz"))[..., :3], SCAN.axes))
+        for label in "ab"
+    )
+    assert right < 1 and wrong > 2.5
+    assert [sidecar(label)["parameters"]["grad_dev"] for label in "ab"] == [True, False]
+
+
+def test_a_study_with_its_own_b0_threshold_and_automatic_masks():
+    scan = synthetic(shape=(16, 8, 8))
+    scan.data[:6] *= 0.1
+    for label in "ab":
+        add(label, replace(scan, b_values=np.maximum(scan.b_values, 150)))
+    save("in/sub-b/dwi/sub-b_desc-brain_mask.nii.gz", np.ones((16, 8, 8), np.uint8))
+    narm(*BATCH, "--auto-mask", "--b0-threshold", 150)
+    assert 10 * 64 <= sidecar("a")["voxels"] <= 12 * 64 and sidecar("b")["voxels"] == 16 * 64
+    assert "another auto_mask" in narm(*BATCH, "--b0-threshold", 150, exit_code=4).stderr
