@@ -33,8 +33,8 @@ from narm_cli.commands.parameters import FILE, FOLDER
 def command(output: Path, **settings: Any) -> None:
     """Estimate the FODs of a scan.
 
-    DWI is a 4-D NIfTI image. By default the FOD is in MRtrix3's basis and scale, in scanner
-    space. Nothing needs tuning; the options from --lambda to --kappa are for experiments.
+    DWI is a 4-D image, NIfTI or .mif. By default the FOD is in MRtrix3's basis and scale, in
+    scanner space. Nothing needs tuning; the options from --lambda to --kappa are for experiments.
 
     \b
     Example:

@@ -121,13 +121,13 @@ def load_scan(
     b0_threshold: float | None = None,
     auto_mask: bool = False,
 ) -> Scan:
-    """Read a 4-D NIfTI scan, with its gradients turned into scanner space.
+    """Read a 4-D NIfTI or .mif scan, with its gradients turned into scanner space.
 
     The gradients come from FSL's `bval` and `bvec`, from MRtrix3's `grad`, or else from the
-    files beside the image. Without `mask`, the scan holds the voxels whose b=0 signal stands
-    clear of the noise or, with `auto_mask`, those of the brain. `grad_dev` is HCP's image of
-    gradient deviations, and b-values up to `b0_threshold` are b=0. Raises InputError for a scan
-    that cannot be fitted.
+    header or the files beside the image. Without `mask`, the scan holds the voxels whose b=0
+    signal stands clear of the noise or, with `auto_mask`, those of the brain. `grad_dev` is HCP's
+    image of gradient deviations, and b-values up to `b0_threshold` are b=0. Raises InputError for
+    a scan that cannot be fitted.
     """
     bval, bvec, grad, mask, grad_dev = (
         Path(path) if path else None for path in (bval, bvec, grad, mask, grad_dev)

@@ -13,6 +13,7 @@ from narm_cli.estimators.peaks import find_peaks
 from narm_cli.estimators.result import FitResult
 from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import Outputs
+from narm_cli.io.results.bvec_frames import bvec_record, question_export
 from narm_cli.io.results.fods import save_fod
 from narm_cli.io.results.maps import map_files, save_maps
 from narm_cli.io.results.peaks import save_peaks
@@ -58,7 +59,7 @@ class FitJob:
     report: Path | None = None
 
     def outputs(self) -> Outputs:
-        maps = map_files(self.maps).values() if self.maps else []
+        maps = map_files(self.maps, self.fod).values() if self.maps else []
         return Outputs(
             images=[self.fod, self.peaks, self.fractions, *maps],
             texts=[sidecar_of(self.fod), self.report],
@@ -79,6 +80,9 @@ class FitJob:
         with recorded_warnings() as warnings:
             responses = load_responses(*self.responses) if self.responses else None
             scan, options = self.scan_files.load(), self.options
+            grad = self.scan_files.by_role()["grad"]
+            bvecs = bvec_record(self.scan_files.dwi, grad, scan.voxels.affine)
+            question_export(self.basis, bvecs)
             if self.sigma_map:
                 options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
             if self.fractions and self.needs_fractions:
@@ -92,6 +96,7 @@ class FitJob:
             "auto_mask": self.scan_files.auto_mask and not self.scan_files.mask,
             "b0_threshold": self.scan_files.b0_threshold,
             "gradient_check": result.gradient_check,
+            **bvecs,
             "warnings": warnings,
             **fit_record(result),
         }
@@ -113,7 +118,7 @@ class FitJob:
         if self.peaks:
             save_peaks(self.peaks, peaks)
         if self.maps:
-            save_maps(self.maps, result, peaks)
+            save_maps(self.maps, result, peaks, self.fod)
 
 
 def _require_tissues(scan: Scan, options: FitOptions) -> None:

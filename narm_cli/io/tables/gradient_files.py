@@ -6,6 +6,7 @@ from pathlib import Path
 
 from narm_cli.errors import InputError
 from narm_cli.io import bids
+from narm_cli.io.images.files import holds_gradients
 from narm_cli.io.paths import IMAGE_ENDINGS, PathLike, beside, is_there
 
 _ROTATED = ".eddy_rotated_bvecs"
@@ -26,7 +27,7 @@ def find_gradient_files(
     bvec: PathLike | None = None,
     grad: PathLike | None = None,
 ) -> GradientFiles:
-    """The files given, else those named after the image, else those of its dataset or folder."""
+    """The files given, else the image's own header, files named after it, or its dataset's."""
     if grad and (bval or bvec):
         raise InputError("The gradients are given twice. Give --grad, or --bval and --bvec.")
     if grad:
@@ -35,6 +36,8 @@ def find_gradient_files(
         return GradientFiles(Path(bval), Path(bvec))
     if bval or bvec:
         raise InputError(f"{bval or bvec} is half of a pair. Give both --bval and --bvec.")
+    if holds_gradients(image):
+        return GradientFiles(grad=image)
 
     own_bval = _first(beside(image, ending) for ending in (".bval", ".bvals"))
     own_bvec = _first(beside(image, e) for e in (".bvec", ".bvecs", _ROTATED))

@@ -8,6 +8,7 @@ from nibabel.orientations import aff2axcodes
 
 from narm_cli.errors import InputError
 from narm_cli.io import frames
+from narm_cli.io.images.mif import gradient_rows
 from narm_cli.io.images.reader import Image
 from narm_cli.io.outputs import write_text
 from narm_cli.io.paths import is_there
@@ -71,7 +72,10 @@ def _read_mrtrix(grad: Path, image: Image) -> StoredGradients:
 def _read_columns(path: Path, width: int, entries: str, image: Image) -> np.ndarray:
     """The table (volumes, width), from a file that holds it either way round."""
     volumes = image.header.volumes
-    values = read_table(path, volumes * width).values
+    if path == image.path and image.header.gradient_lines:
+        values = gradient_rows(image.header, path)
+    else:
+        values = read_table(path, volumes * width).values
     if width not in values.shape:
         raise InputError(
             f"{path} has {values.shape[0]} rows of {values.shape[1]} numbers, but {entries} take "
