@@ -52,6 +52,14 @@ class Anatomy:
     def gm(self) -> np.ndarray:
         return np.maximum(1 - self.wm - self.csf, 0)
 
+    @property
+    def is_white(self) -> np.ndarray:
+        return self.wm >= 0.5
+
+    @property
+    def is_grey(self) -> np.ndarray:
+        return (self.wm < 0.02) & (self.gm > 0.8)
+
     def fods(self, lmax: int) -> np.ndarray:
         return self.fibres @ harmonics.basis(_AXES, lmax)
 
@@ -75,12 +83,14 @@ class Anatomy:
 
 
 @cache
-def anatomy(brain: str) -> Anatomy:
+def anatomy(brain: str, shift: tuple[float, ...] = (0, 0, 0)) -> Anatomy:
+    """The phantom, or its fibres as voxels that lie further by `shift` (in voxels) hold them."""
     folder = traced(brain)
     grid = nib.load(folder / "grid.nii")
     voxels = Voxels(np.ones(grid.shape, bool), grid.affine)
-    once(folder / "counted", lambda: sparse.save_npz(folder / "counts.npz", _count(folder, voxels)))
-    counts = sparse.csr_array(sparse.load_npz(folder / "counts.npz"))
+    path = folder / f"counts{(np.round(shift, 2) + 0.0).tolist()}.npz"
+    once(path, lambda: sparse.save_npz(path, _count(folder, voxels, shift)))
+    counts = sparse.csr_array(sparse.load_npz(path))
     # A voxel is full of fibre once it has as many segments as the median one that is crossed.
     totals = counts.sum(axis=1)
     full = np.median(totals[totals > 0])
@@ -125,14 +135,29 @@ def _trace(scan: Path, folder: Path) -> None:
     )
 
 
-def _count(folder: Path, voxels: Voxels) -> sparse.csr_array:
+def _count(folder: Path, voxels: Voxels, shift: tuple[float, ...]) -> sparse.csr_array:
     """How many segments lie in each voxel, nearest to each axis."""
+    middles, axes = _segments(folder)
+    places = nib.affines.apply_affine(np.linalg.inv(voxels.affine), middles) - shift
+    places = np.rint(places).astype(int)
+    inside = ((places >= 0) & (places < voxels.shape)).all(axis=1)
+    rows = voxels.scatter(np.arange(len(voxels)))[tuple(places[inside].T)]
+    return sparse.csr_array((np.ones(len(rows)), (rows, axes[inside])), (len(voxels), len(_AXES)))
+
+
+@cache
+def _segments(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     lines = nib.streamlines.load(folder / "tracks.tck").streamlines
     steps = np.concatenate([np.diff(line, axis=0) for line in lines])
     middles = np.concatenate([line[:-1] for line in lines]) + steps / 2
-    places = np.rint(nib.affines.apply_affine(np.linalg.inv(voxels.affine), middles)).astype(int)
-    inside = ((places >= 0) & (places < voxels.shape)).all(axis=1)
-    steps = steps[inside] / np.linalg.norm(steps[inside], axis=1, keepdims=True)
-    axes = KDTree(np.vstack([_AXES, -_AXES])).query(steps)[1] % len(_AXES)
-    rows = voxels.scatter(np.arange(len(voxels)))[tuple(places[inside].T)]
-    return sparse.csr_array((np.ones(len(rows)), (rows, axes)), (len(voxels), len(_AXES)))
+    steps /= np.linalg.norm(steps, axis=1, keepdims=True)
+    return middles, KDTree(np.vstack([_AXES, -_AXES])).query(steps)[1] % len(_AXES)
+
+
+def at_finer_voxels(brain: str, rows: np.ndarray, shifts: np.ndarray) -> Anatomy:
+    """The truth for voxels that lie `shifts` from the phantom's `rows`, at its own resolution."""
+    distinct, which = np.unique(shifts, axis=0, return_inverse=True)
+    phantoms = [anatomy(brain, tuple(shift)) for shift in distinct]
+    fibres = sparse.csr_array(sparse.vstack([phantom.fibres for phantom in phantoms]))
+    line = Voxels(np.ones((len(rows), 1, 1), bool), np.eye(4))
+    return Anatomy(line, fibres[which * len(phantoms[0].csf) + rows], phantoms[0].csf[rows])

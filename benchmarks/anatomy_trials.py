@@ -7,14 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.anatomy import HELD_OUT_BRAIN, S0, TUNING_BRAIN, Anatomy, anatomy
+from benchmarks.anatomy import HELD_OUT_BRAIN, S0, TUNING_BRAIN, Anatomy, anatomy, at_finer_voxels
 from benchmarks.cases import Case, at_most
 from benchmarks.estimate import Estimate
 from benchmarks.judges import Figures, correlations
 from benchmarks.measures import Measure, Trial
 from benchmarks.preprocessing import PIPELINES, Pipeline
 from narm_cli.evaluation import phantom, scoring
-from narm_cli.model.fod import Peaks
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 
@@ -66,11 +65,11 @@ def anatomy_trial(
     truth, label = anatomy(brain), re.sub(r"\W+", "-", f"{brain} {name}")
     crop = _MIDDLE if "upsampled" in pipeline else np.s_[:, :, :]
     rng = np.random.default_rng(zlib.crc32(label.encode()))
-    scan, parents = simulate(
+    scan, parents, shifts = simulate(
         truth, protocol, partial(PIPELINES[pipeline], sigma=S0 / snr, rng=rng), crop
     )
-    white = at_most(truth.wm[parents] >= 0.5, _JUDGED_WHITE)
-    grey = at_most((truth.wm[parents] < 0.02) & (truth.gm[parents] > 0.8), _JUDGED_GREY)
+    white = at_most(truth.is_white[parents], _JUDGED_WHITE)
+    grey = at_most(truth.is_grey[parents], _JUDGED_GREY)
     everywhere = np.ones(len(parents), bool)
     case = Case(
         label,
@@ -86,15 +85,14 @@ def anatomy_trial(
         Measure("decorrelation", "1 − ACC", of_best=correlation),
         Measure("false_fibres", "Grey matter with a peak", limit=false),
     ]
-    return Trial(
-        name, [case], partial(judge, truth, parents, white, grey), measures, with_dipy=False
-    )
+    local = at_finer_voxels(brain, parents[case.judged], shifts[case.judged])
+    return Trial(name, [case], partial(judge, local, case.judged), measures, with_dipy=False)
 
 
 def simulate(
     truth: Anatomy, protocol: Protocol, acquire: Pipeline, crop: tuple[slice, ...]
-) -> tuple[Scan, np.ndarray]:
-    """The scan, and for each of its rows the phantom's row that it lies in."""
+) -> tuple[Scan, np.ndarray, np.ndarray]:
+    """The scan, and for each of its rows the phantom's row that it lies in, and where in that."""
     shells = {
         float(b): np.roll(phantom.spread_axes(count), turn, axis=1)
         for turn, (b, count) in enumerate(protocol.items())
@@ -107,25 +105,25 @@ def simulate(
     zoom = np.array(image.shape[:3]) // parents.shape
     voxels = Voxels(np.ones(image.shape[:3], bool), truth.voxels.affine / [*zoom, 1])
     parents = parents[tuple((voxels.coordinates // zoom).T)]
-    return Scan(voxels.take(image), voxels, table), parents
+    return (
+        Scan(voxels.take(image), voxels, table),
+        parents,
+        (voxels.coordinates % zoom + 0.5) / zoom - 0.5,
+    )
 
 
-def judge(
-    truth: Anatomy,
-    parents: np.ndarray,
-    white: np.ndarray,
-    grey: np.ndarray,
-    estimates: Sequence[Estimate],
-) -> Figures:
-    """Means over the rows `white`, and the share of the rows `grey` that tckgen would enter."""
-    (estimate,), own = estimates, parents[white]
-    found = estimate.peaks_in(white)
-    true = Peaks(truth.peaks.vectors[own], truth.peaks.counts[own], found.voxels)
-    agreement = correlations(estimate.fod.coefficients[white], truth.fods(8)[own])
-    heights = np.linalg.norm(estimate.peaks_in(grey).vectors[:, 0], axis=1)
+def judge(truth: Anatomy, judged: np.ndarray, estimates: Sequence[Estimate]) -> Figures:
+    """Means over white matter, and the share of grey matter that tckgen would enter.
+
+    The `truth` has a row for each of the `judged` voxels.
+    """
+    (estimate,), white = estimates, truth.is_white
+    found = estimate.peaks_in(judged)
+    agreement = correlations(estimate.fod.coefficients[judged], truth.fods(8))
+    heights = np.linalg.norm(found.vectors[truth.is_grey, 0], axis=1)
     return {
-        "angle": scoring.there_and_back(found, true).mean(),
-        "decorrelation": 1 - agreement.mean(),
+        "angle": scoring.there_and_back(found, truth.peaks)[white].mean(),
+        "decorrelation": 1 - agreement[white].mean(),
         "false_fibres": np.mean(heights > _TCKGEN_CUTOFF),
-        "peaks": found.counts.mean(),
+        "peaks": found.counts[white].mean(),
     }

@@ -46,7 +46,7 @@ def mrtrix_peers(case: Case) -> list[Peer]:
             peers.append(Peer(CSD, setting, partial(_csd, source=source, shell=shell)))
         for lmax in case.msmt_degrees:
             name = f"msmt_csd {lmax}"
-            peers.append(Peer(name, f"{source} response", partial(_msmt, source=source, lmax=lmax)))
+            peers.append(Peer(name, f"{source} response", partial(msmt, source=source, lmax=lmax)))
     return peers
 
 
@@ -122,7 +122,7 @@ def _csd(case: Case, source: str, shell: int) -> Estimate:
     return Estimate(Fod(fod, case.scan.voxels), Responses(response))
 
 
-def _msmt(case: Case, source: str, lmax: int) -> Estimate:
+def msmt(case: Case, source: str, lmax: int) -> Estimate:
     tissues = ("wm", "gm", "csf") if len(case.image.gradients.shells) > 2 else ("wm", "csf")
     used = {tissue: getattr(_responses(case, source), tissue) for tissue in tissues}
     options = ["-lmax", str(lmax) + ",0" * (len(tissues) - 1)]

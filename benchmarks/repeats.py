@@ -58,10 +58,10 @@ def trials() -> list[Trial]:
 
 
 def judge(reference: Case, estimates: Sequence[Estimate]) -> Figures:
-    """Mean angles, averaged over both references: from the reference's largest peak to the
+    """Mean angles, averaged over all references: from the reference's largest peak to the
     nearest found one, and from all its peaks to the nearest found one and back."""
     found, main, both = estimates[0].peaks_in(reference.judged), [], []
-    for peer in peers.mrtrix_peers(replace(reference, with_tournier=False)):
+    for peer in peers.mrtrix_peers(reference):
         true = peer.run(reference).peaks_in(reference.judged)
         main.append(np.nanmean(scoring.nearest_angles(true.vectors[:, :1], found.vectors)))
         both.append(np.nanmean(scoring.there_and_back(found, true)))

@@ -9,7 +9,7 @@ import numpy as np
 from narm_cli.calibration import selection
 from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
 from narm_cli.calibration.matching import matched
-from narm_cli.calibration.noise import Noise, measure_noise
+from narm_cli.calibration.noise import Noise, describe_noise, measure_noise
 from narm_cli.calibration.nonlinearity import on_nominal_table
 from narm_cli.calibration.physics import question_responses
 from narm_cli.calibration.repair_record import Repairs
@@ -59,16 +59,13 @@ def calibrate(
         request = replace(request, given=given)
     if not volumes.all():
         selection.question_directions(scan.gradients, scan.name)
-    if request.tissues:
-        selection.check_tissues_possible(scan.gradients, scan.name)
-    elif request.tissues is None:
-        enough = len(scan.gradients.knots) >= selection.B_VALUES_FOR_TISSUES
-        request = replace(request, tissues=enough)
     scan, repairs = repaired(scan) if repair else (scan, None)
     usable = selection.usable_voxels(scan)
     scan = scan.select_voxels(usable)
 
     noise = measure_noise(scan, _given_sigma(sigma, usable))
+    if preprocessing := describe_noise(noise.record()):
+        log.info("%s: %s", scan.name, preprocessing)
     scan = on_nominal_table(scan, noise.floors)
     tensors = fit_tensors(scan, pooled=True)
     verdict = verdict_from(scan, tensors, quick=True)
@@ -88,8 +85,7 @@ def estimate_response(
     """Estimate the single-fibre response, and with `tissues` those of grey matter and CSF.
 
     `model` "fitted" gives each shell a free profile without the Rician floor; "tensor" is the
-    paper's rule. `shells` limits the b-values used. Tissues need three b-values, b=0 included.
-    `repair` is as in `FitOptions`.
+    paper's rule. `shells` limits the b-values used. `repair` is as in `FitOptions`.
     """
     if model not in ("fitted", "tensor"):
         raise InputError(f"The response model is {model!r}; use 'fitted' or 'tensor'.")

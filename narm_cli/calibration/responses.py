@@ -16,11 +16,11 @@ from narm_cli.model.scan import Scan
 @dataclass(frozen=True)
 class ResponseRequest:
     """The responses `given`, and how to estimate the rest: the fibre's `model`, and whether grey
-    matter and CSF are wanted. With `tissues` None they are, wherever the scan can tell them."""
+    matter and CSF are wanted."""
 
     given: Responses | None = None
     model: str = "fitted"
-    tissues: bool | None = None
+    tissues: bool = True
 
 
 def completed(request: ResponseRequest, scan: Scan, tensors: Tensors, noise: Noise) -> Responses:

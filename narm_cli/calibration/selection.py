@@ -18,8 +18,6 @@ from narm_cli.model.scan import Scan
 
 log = logging.getLogger("narm")
 
-# b=0, and two shells to tell tissues apart by their decay.
-B_VALUES_FOR_TISSUES = 3
 # The usual sets of twelve directions are uneven enough to fall short by this many.
 _SPARE_DIRECTIONS = 2
 
@@ -64,16 +62,6 @@ def question_directions(table: GradientTable, name: str) -> None:
             name,
             table.distinct_directions,
             table.determined_directions,
-        )
-
-
-def check_tissues_possible(
-    table: GradientTable, name: str, remedy: str = "Use the white-matter response alone."
-) -> None:
-    if len(table.knots) < B_VALUES_FOR_TISSUES:
-        raise InputError(
-            f"{name} has only b = {listing(table.shells)} in use, and telling three tissues apart "
-            f"takes three b-values. {remedy}"
         )
 
 

@@ -49,6 +49,7 @@ def _in_words(found: dict[str, Any]) -> dict[str, str]:
         "shells (volumes)": ", ".join(shells) + ("" if found["has_shells"] else _NO_SHELLS),
         "distinct directions": str(found["distinct_directions"]),
         "noise": f"median sigma {found['sigma']:.4g}, SNR {found['snr']:.1f} at b=0",
+        "preprocessing": found["noise"]["message"],
         "degree fitted": str(found["lmax"]),
         "gradient table": "{0.verdict}: {0.message}".format(found["gradient_check"]),
     }

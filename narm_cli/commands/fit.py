@@ -20,8 +20,10 @@ from narm_cli.commands.parameters import FILE, FOLDER
 @click.option(
     "--fractions",
     type=FILE,
-    help="Also write the amounts of white matter, grey matter and CSF (narm-plus, two shells).",
+    help="Also write the amounts of white matter, grey matter and CSF (narm-plus).",
 )
+@click.option("--gm", type=FILE, help="Also write grey matter in SH units, for mtnormalise.")
+@click.option("--csf", type=FILE, help="Also write CSF in SH units, for mtnormalise.")
 @click.option(
     "--maps",
     type=FOLDER,

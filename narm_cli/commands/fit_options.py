@@ -41,7 +41,8 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting(
             "--lmax",
             int,
-            "The even degree, 2 to 12, of the data term.  [default: from the directions]",
+            "The even degree, 2 to 12, of the data term.  "
+            "[default: 8 for narm-plus, else from the directions]",
         ),
         _setting(
             "--fod-lmax",

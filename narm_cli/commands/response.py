@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 )
 @parameters.shells
 @parameters.repair
-@click.option("--gm", type=FILE, help="Also write grey matter's response (needs two shells).")
-@click.option("--csf", type=FILE, help="Also write CSF's response (needs two shells).")
+@click.option("--gm", type=FILE, help="Also write grey matter's response.")
+@click.option("--csf", type=FILE, help="Also write CSF's response.")
 def command(
     scan_files: ScanFiles,
     output: Path,

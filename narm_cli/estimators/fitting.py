@@ -36,6 +36,7 @@ _METHODS: dict[str, Callable[[FitInputs], VoxelFits]] = {
 # Needlets and non-negativity carry the FOD beyond the data's degree: (by how much, up to what).
 _PLUS_DEGREES = (6, 14)
 _PUBLISHED_DEGREES = (4, 12)
+PLUS_DATA_DEGREE = 8
 
 
 def fit(
@@ -90,14 +91,16 @@ def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
 def _degrees(scan: Scan, options: FitOptions) -> tuple[int, int]:
     """The degrees of the data term and of the FOD."""
     extra, highest = _PLUS_DEGREES if options.method == "narm-plus" else _PUBLISHED_DEGREES
-    lmax = options.lmax or min(scan.gradients.supported_degree, options.fod_lmax or highest)
+    # Cut, the signal's higher degrees would alias. Only the published methods need the cut.
+    usual = PLUS_DATA_DEGREE if options.method == "narm-plus" else scan.gradients.supported_degree
+    lmax = options.lmax or min(usual, options.fod_lmax or highest)
     return lmax, options.fod_lmax or min(lmax + extra, highest)
 
 
 def _request(responses: Responses | None, options: FitOptions) -> ResponseRequest:
     has_tissues = responses is not None and (responses.gm or responses.csf) is not None
     if options.method == "narm-plus":
-        return ResponseRequest(responses, "fitted", has_tissues or None)
+        return ResponseRequest(responses, "fitted", tissues=True)
     if has_tissues:
         raise InputError(
             f"{options.method} fits white matter only. Give its response alone, or use narm-plus."
@@ -152,6 +155,7 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
             "normalise": options.normalise,
             "sigma": "estimated" if options.sigma is None else "given",
             "median_sigma": float(np.median(inputs.sigma)),
+            "noise": inputs.calibration.noise.record(),
             "lambda": options.penalty,
             "tolerance": inputs.effort.tolerance,
             **fits.parameters,

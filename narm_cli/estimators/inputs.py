@@ -57,6 +57,17 @@ class FitInputs:
     def problem(self, fod_lmax: int) -> Problem:
         return Problem(self.design.matrix(fod_lmax), fod_lmax)
 
+    def projected(self, scales: np.ndarray) -> np.ndarray:
+        """Each voxel's coordinates in the design's basis, after division by its scale."""
+        basis = self.design.basis.astype(np.float32)
+        signals = np.empty((len(scales), basis.shape[1]), np.float32)
+
+        def project(rows: slice) -> None:
+            signals[rows] = self.scan.signal[rows] / scales[rows, None] @ basis
+
+        for_chunks(len(scales), 4096, project, "projecting the signal")
+        return signals
+
     def observations(self, scales: np.ndarray) -> tuple[Pooled, np.ndarray]:
         """Each voxel's coordinates after division by its scale, and the RSS outside them."""
         basis = self.design.basis.astype(np.float32)

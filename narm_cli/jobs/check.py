@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from narm_cli.calibration.gradient_check import check_gradients
-from narm_cli.calibration.noise import estimate_noise
+from narm_cli.calibration.noise import describe_noise, measure_noise
+from narm_cli.estimators.fitting import PLUS_DATA_DEGREE
 from narm_cli.io.results.sidecar_fields import scan_record
 from narm_cli.io.scans import ScanFiles
 from narm_cli.runtime.messages import recorded_warnings
@@ -16,12 +17,14 @@ def check_scan(files: ScanFiles) -> dict[str, Any]:
     with recorded_warnings() as warnings:
         scan = files.load()
         check = check_gradients(scan)
-    sigma = float(np.median(estimate_noise(scan)))
+    noise = measure_noise(scan.select_voxels(scan.usable()))
+    sigma, record = float(np.median(noise.sigma)), noise.record()
     return {
         **scan_record(scan),
-        "lmax": scan.gradients.supported_degree,
+        "lmax": PLUS_DATA_DEGREE,
         "sigma": sigma,
         "snr": float(np.median(scan.b0()[scan.usable()])) / sigma,
+        "noise": record | {"message": describe_noise(record) or "No sign of any in the noise."},
         "gradient_check": check,
         "warnings": warnings,
     }

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from narm_cli.calibration import selection
 from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.estimators.result import FitResult
-from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import Outputs
 from narm_cli.io.results.bvec_frames import bvec_record, question_export
 from narm_cli.io.results.fods import save_fod
@@ -20,6 +18,7 @@ from narm_cli.io.results.peaks import save_peaks
 from narm_cli.io.results.sh_conventions import NATIVE
 from narm_cli.io.results.sidecar_fields import fit_record, scan_record
 from narm_cli.io.results.sidecars import sidecar_of
+from narm_cli.io.results.tissues import save_tissues
 from narm_cli.io.scans import ScanFiles, load_noise_map
 from narm_cli.io.tables.responses import load_responses
 from narm_cli.model.scan import Scan
@@ -41,7 +40,7 @@ class RecordedFit:
 class FitJob:
     """The inputs, settings and outputs of a fit. Each optional output is None if not wanted.
 
-    Without `needs_fractions`, `fractions` is written only if the fit has any.
+    Without `needs_fractions`, the tissues' images are written only if the fit has any.
     """
 
     scan_files: ScanFiles
@@ -54,6 +53,8 @@ class FitJob:
     fod: Path
     peaks: Path | None = None
     fractions: Path | None = None
+    gm: Path | None = None
+    csf: Path | None = None
     needs_fractions: bool = True
     maps: Path | None = None
     report: Path | None = None
@@ -61,7 +62,7 @@ class FitJob:
     def outputs(self) -> Outputs:
         maps = map_files(self.maps, self.fod).values() if self.maps else []
         return Outputs(
-            images=[self.fod, self.peaks, self.fractions, *maps],
+            images=[self.fod, self.peaks, self.fractions, self.gm, self.csf, *maps],
             texts=[sidecar_of(self.fod), self.report],
             folders=[self.maps],
             inputs=[*self.scan_files.paths(), *self.responses, self.sigma_map],
@@ -77,6 +78,8 @@ class FitJob:
         log.info("wrote %s", self.fod)
 
     def estimate(self) -> RecordedFit:
+        if self.needs_fractions and (self.fractions or self.gm or self.csf):
+            _require_tissues(self.options)
         with recorded_warnings() as warnings:
             responses = load_responses(*self.responses) if self.responses else None
             scan, options = self.scan_files.load(), self.options
@@ -85,8 +88,6 @@ class FitJob:
             question_export(self.basis, bvecs)
             if self.sigma_map:
                 options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
-            if self.fractions and self.needs_fractions:
-                _require_tissues(scan, options)
             result = fit(scan, responses, options)
         inputs = {**self.scan_files.by_role(), "response": self.responses, "sigma": self.sigma_map}
         record = {
@@ -105,8 +106,8 @@ class FitJob:
     def save(self, fitted: RecordedFit) -> None:
         result = fitted.result
         save_fod(self.fod, result.fod, basis=self.basis, record=fitted.record)
-        if self.fractions and result.fractions is not None:
-            save_image(self.fractions, result.fractions, result.fod.voxels, content="wm gm csf")
+        if result.fractions is not None:
+            save_tissues(result.fractions, result.fod.voxels, self.fractions, self.gm, self.csf)
         if self.report:
             from narm_cli.jobs.report import write_report
 
@@ -121,11 +122,9 @@ class FitJob:
             save_maps(self.maps, result, peaks, self.fod)
 
 
-def _require_tissues(scan: Scan, options: FitOptions) -> None:
+def _require_tissues(options: FitOptions) -> None:
     if options.method != "narm-plus":
         raise InputError(
-            f"{options.method} fits white matter only, so it has no fractions to write. "
-            "Leave out --fractions, or use narm-plus."
+            f"{options.method} fits white matter only, so it has no other tissues to write. "
+            "Leave out --fractions, --gm and --csf, or use narm-plus."
         )
-    table = scan.gradients.select(selection.chosen_volumes(scan, options.shells))
-    selection.check_tissues_possible(table, scan.name, "Leave out --fractions.")

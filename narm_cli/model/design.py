@@ -1,6 +1,7 @@
 """The linear model from an FOD and isotropic tissues to the signal."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,6 +38,13 @@ class Design:
     def lmax(self) -> int:
         """The degree at which the data term is cut."""
         return harmonics.degree_of(self.fibres.shape[1]) or 0
+
+    @property
+    def bands(self) -> list[slice]:
+        """The isotropic coordinates, and then those that are mostly of degree 2, 4, and so on."""
+        ends = [self.shell_count + harmonics.coefficient_count(n) - 1 for n in range(0, 15, 2)]
+        ends = sorted({0, *np.minimum(ends, self.basis.shape[1]).tolist()})
+        return [slice(*pair) for pair in pairwise(ends)]
 
     def matrix(self, fod_lmax: int) -> np.ndarray:
         """The design for an FOD of degree `fod_lmax`, followed by the tissues."""

@@ -59,3 +59,13 @@ class Voxels:
     def select(self, keep: np.ndarray) -> "Voxels":
         """The rows where the boolean `keep` holds, in the same order."""
         return Voxels(self.scatter(keep, False), self.affine)
+
+    def central(self, weights: np.ndarray, count: int) -> np.ndarray:
+        """Which rows lie in the least cube about the `weights`' centre that holds `count`.
+
+        Rows of no weight are not counted.
+        """
+        centre = np.rint(np.average(self.coordinates, axis=0, weights=weights))
+        distance = np.abs(self.coordinates - centre).max(axis=1)
+        counted = np.sort(distance[weights > 0])
+        return distance <= (counted[count] if count < len(counted) else np.inf)

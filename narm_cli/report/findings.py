@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import cast
 
 import numpy as np
 
+from narm_cli.calibration.noise import describe_noise
 from narm_cli.calibration.repair_record import Repairs
 from narm_cli.model.fod import Peaks
 from narm_cli.report.contents import ReportContents
@@ -34,6 +36,7 @@ def findings(contents: ReportContents, peaks: Peaks, anisotropy: np.ndarray) -> 
     return [
         Finding("Gradient table", *_gradients(contents)),
         Finding("Noise", *_noise(contents, white)),
+        *_preprocessing(contents),
         Finding("Voxels", *_voxels(contents)),
         *([Finding("Repairs", *_repairs(contents.repairs))] if contents.repairs else []),
         Finding("Peaks", *_peaks(peaks.counts[white])),
@@ -59,6 +62,14 @@ def _noise(contents: ReportContents, white: np.ndarray) -> tuple[Level, str]:
     if snr < _LEAST_SNR:
         return Level.LOOK, f"{text} Under {_LEAST_SNR:g}, expect missed and false crossings."
     return Level.FINE, text
+
+
+def _preprocessing(contents: ReportContents) -> list[Finding]:
+    try:
+        text = describe_noise(cast(dict, contents.parameters["noise"]))
+    except (LookupError, TypeError, ValueError):
+        return []  # Another tool's FOD, or one of a narm that did not look.
+    return [Finding("Preprocessing", Level.FINE, text or "The noise shows no sign of any.")]
 
 
 def _voxels(contents: ReportContents) -> tuple[Level, str]:

@@ -30,9 +30,13 @@ _POOLING = {
     "narm-ot": _NARM + "regression model, in two stages with the optimal-transport distance.",
     "narm-h": _NARM + "regression model, in two stages, the second with the Hellinger distance.",
     "narm-plus": "Signals were pooled over alike neighbours by a local linear extension of the "
-    "nearest-neighbour adaptive regression model, to an extent set by the noise level, and the "
-    "Rician bias of magnitude data was removed.",
+    "nearest-neighbour adaptive regression model, and the Rician bias of magnitude data was "
+    "removed.",
 }
+_BLEND = (
+    "The pooling was blended with a spatial Wiener filter learned from the scan, in the shares "
+    "that minimised Stein's unbiased risk estimate."
+)
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "dipy", "matplotlib")
 
 
@@ -48,6 +52,7 @@ def paragraph(contents: ReportContents) -> str | None:
         f"spherical needlets (Yang et al.), up to harmonic degree {contents.fod.lmax}.",
         *_corrections(contents),
         _POOLING.get(method),
+        bool(settings.get("pooling_shares")) and _BLEND,
         settings.get("ot") == "flow"
         and "The optimal-transport distance was approximated by a flow on the sphere.",
         settings.get("sigma") == "estimated"

@@ -1,4 +1,4 @@
-"""The smoothing loop that every adaptive method shares.
+"""The smoothing loop that the published methods share.
 
 At each step the neighbourhood grows. Each live voxel weighs its neighbours by how near they are
 and how alike their last estimates were, pools their original signals, and is estimated anew.
@@ -39,7 +39,6 @@ class Recipe:
     describe: Describe
     gammas: Callable[[Estimates], np.ndarray]
     stopping: Stopping | None = None
-    pool: Callable[[Pooled, Neighbours], Pooled] = weighted_mean
 
 
 def first_estimates(
@@ -96,7 +95,7 @@ def _updater(
         distances = recipe.distance.between(features, rows[choosy], table[choosy])
         weights[choosy] *= similarity_kernel(gammas[rows[choosy], None] * distances)
         weights /= weights.sum(axis=1, keepdims=True)
-        pooled = recipe.pool(data, Neighbours(table, weights, displacements))
+        pooled = weighted_mean(data, Neighbours(table, weights, displacements))
         out.pooled.put(rows, pooled)
         out.shapes[rows], out.isotropic[rows] = recipe.describe(rows, pooled)
 

@@ -28,6 +28,13 @@ from narm_cli.version import VERSION
 log = logging.getLogger("narm")
 
 _PEAKS = "Peaks of the FOD, largest first; the length of each is the FOD's amplitude"
+_DEGREE_0 = {
+    "Type": "sh",
+    "EncodingAxis": 3,
+    "Reference": "xyz",
+    "SphericalHarmonicBasis": "mrtrix3",
+    "SphericalHarmonicDegree": 0,
+}
 _FRACTIONS = "White matter, grey matter and CSF, a volume each, in units of their responses"
 
 
@@ -126,8 +133,9 @@ class BatchJob:
             self._save(job, files, fitted, settings)
         remove_stale_tissues(files.responses, fitted.result.responses)
         if fitted.result.fractions is None:
-            files.fractions.unlink(missing_ok=True)
-            sidecar_of(files.fractions).unlink(missing_ok=True)
+            for image in (files.fractions, files.gm, files.csf):
+                image.unlink(missing_ok=True)
+                sidecar_of(image).unlink(missing_ok=True)
 
     def _save(
         self, job: FitJob, files: Derivatives, fitted: RecordedFit, settings: dict[str, object]
@@ -141,6 +149,8 @@ class BatchJob:
         save_part_sidecar(files.peaks, _PEAKS, PEAKS_ENCODING, record)
         if fitted.result.fractions is not None:
             save_part_sidecar(files.fractions, _FRACTIONS, {"Type": "scalar"}, record)
+            for image, tissue in ((files.gm, "Grey matter"), (files.csf, "CSF")):
+                save_part_sidecar(image, f"{tissue}, in SH units", _DEGREE_0, record)
         with new_file(files.thumbnail) as stream:
             stream.write(thumbnail)
 
@@ -155,6 +165,8 @@ class BatchJob:
             fod=files.fod,
             peaks=files.peaks,
             fractions=files.fractions,
+            gm=files.gm,
+            csf=files.csf,
             needs_fractions=False,
             report=files.report,
         )

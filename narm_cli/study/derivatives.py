@@ -50,6 +50,14 @@ class Derivatives:
         return self._file("fractions", "dwimap.nii.gz")
 
     @property
+    def gm(self) -> Path:
+        return self._file("gm", "dwimap.nii.gz")
+
+    @property
+    def csf(self) -> Path:
+        return self._file("csf", "dwimap.nii.gz")
+
+    @property
     def report(self) -> Path:
         return self._file("wm", "report.html")
 

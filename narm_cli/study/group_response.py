@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 from narm_cli.calibration.calibrate import estimate_response
-from narm_cli.calibration.selection import B_VALUES_FOR_TISSUES, chosen_volumes
 from narm_cli.errors import InputError
 from narm_cli.estimators.options import FitOptions
 from narm_cli.io.paths import is_there
@@ -52,13 +51,12 @@ class GroupResponse:
             return
         log.info("estimating the response of %s", scan.name)
         loaded, shells = scan.files.load(), self.options.shells
-        b_values = loaded.gradients.select(chosen_volumes(loaded, shells)).knots
         is_plus = self.options.method == "narm-plus"
         responses = estimate_response(
             loaded,
             model="fitted" if is_plus else "tensor",
             shells=shells,
-            tissues=is_plus and len(b_values) >= B_VALUES_FOR_TISSUES,
+            tissues=is_plus,
             repair=self.options.repair,
         )
         self._save(paths, responses)

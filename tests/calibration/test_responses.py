@@ -63,11 +63,6 @@ def test_grey_matter_and_csf_are_found():
         np.testing.assert_allclose(ours.coefficients, truth.coefficients, atol=0.1 * truth.s0)
 
 
-def test_tissues_need_two_shells():
-    with pytest.raises(InputError, match="three b-values"):
-        estimate_response(bundle(fibres.table(), 2), tissues=True)
-
-
 def test_a_response_without_shells_or_b0_gets_them_from_the_scan():
     gradients = fibres.table()
     row = 7 * tensor_response(SHARP, fibres.S0, gradients.shells).coefficients[1:]

@@ -172,9 +172,7 @@ def test_a_flipped_table_is_reported_but_not_changed():
         (SCAN, ["--sigma", "elsewhere.nii"], "mrgrid"),
         (SCAN, ["--shells", "1000"], "no shell at b = 1000"),
         (SCAN, ["--response", "b1000.txt"], "b1000.txt: it is for b = 0, 1000"),
-        (SCAN, ["--response", "wm.txt", "csf.txt"], "three b-values"),
-        (SCAN, ["--fractions", "f.nii"], "three b-values"),
-        (TWO_SHELLS, ["--fractions", "f.nii", "--shells", "1000"], "three b-values"),
+        (SCAN, ["--gm", "gm.nii", "--method", "sn-lasso"], "white matter only"),
         (TWO_SHELLS, ["--fractions", "f.nii", "--method", "narm-ot"], "white matter only"),
     ],
 )

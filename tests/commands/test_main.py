@@ -18,7 +18,7 @@ PROMISED = {
     "check": f"{READING} --json",
     "mask": "-o --output --bval --bvec --grad --b0-threshold",
     "response": f"-o --output {READING} --grad-dev --no-repair --model --shells --gm --csf",
-    "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report",
+    "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report --gm --csf",
     "peaks": "-o --output --mask --num --threshold --count --fsl --basis",
     "report": f"-o --output {SCAN} --dwi --maps --basis",
     "compare": "--mask --kappa --json --map",

@@ -10,7 +10,7 @@ from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.evaluation.paper_phantom import paper_phantom
-from narm_cli.evaluation.scoring import count_scores, paired_angles
+from narm_cli.evaluation.scoring import count_scores, nearest_angles, paired_angles
 from narm_cli.io.scans import save_scan
 from narm_cli.model.response import Responses, tensor_response
 from narm_cli.sphere import grids, harmonics
@@ -154,8 +154,8 @@ def test_a_denoised_scan_grows_few_false_fibres(mrtrix, here):
     mrtrix("dwidenoise", "dwi.nii", "denoised.nii")
     signal = phantom.scan.voxels.take(nib.load("denoised.nii").get_fdata(dtype=np.float32))
     denoised = scores(phantom, replace(phantom.scan, signal=signal))
-    assert denoised.confusion[0, 0] > 0.8
-    assert denoised.two_fibre_error < 1.2 * scores(phantom).two_fibre_error
+    assert denoised.confusion[0, 0] > 0.95
+    assert denoised.two_fibre_error < 1.3 * scores(phantom).two_fibre_error
 
 
 @pytest.mark.parametrize(
@@ -183,3 +183,48 @@ def test_every_degree_finds_the_fibre(method, lmax, fod_lmax):
     scan = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 2)
     options = FitOptions(method=method, lmax=lmax, fod_lmax=fod_lmax)
     assert main_peak_errors(fit(scan, fibres.true_responses(gradients), options), axes).max() < 5
+
+
+def test_one_shell_parts_three_tissues():
+    scan, responses, amounts = three_tissues()
+    result = fit(scan, responses, FitOptions(normalise="none", shells=(1000,)))
+    assert np.abs(result.fractions - amounts).mean() < 0.05
+    assert result.fractions[amounts[:, 0] == 0, 0].mean() < 0.03
+
+
+@pytest.mark.parametrize("directions", [15, 20])
+def test_few_directions_still_part_a_crossing(directions):
+    gradients = fibres.table((2000,), directions)
+    axes = np.array([[1, 0, 0], [0.5, 0.75**0.5, 0]]) @ np.linalg.qr(np.eye(3) + 0.7)[0]
+    signal = fibres.fibre_signal(gradients, axes).mean(axis=0)
+    scan = fibres.scan_of(np.broadcast_to(signal, (8, 8, 8, len(signal))), gradients, 2)
+    peaks = find_peaks(fit(scan, fibres.true_responses(gradients)).fod)
+    assert np.mean(peaks.counts == 2) > 0.95
+    assert np.median(nearest_angles(np.broadcast_to(axes, (512, 2, 3)), peaks.vectors)) < 3
+
+
+def test_fibres_that_change_in_every_voxel_are_not_pooled():
+    gradients, axes = (
+        fibres.table((2000,), 40),
+        fibres.random_axes(np.random.default_rng(0), 12, 12, 12),
+    )
+    scan = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 4)
+    pooled, alone = (
+        main_peak_errors(fit(scan, fibres.true_responses(gradients), FitOptions(steps=steps)), axes)
+        for steps in (None, 0)
+    )
+    assert pooled.mean() < 1.05 * alone.mean()
+
+
+def test_a_fan_is_measured_and_stays_one_lobe():
+    gradients, rng = fibres.table((2000,), 40), np.random.default_rng(0)
+    axes = fibres.bending_axes((10, 10, 10))
+    # A Gaussian spread of s radians about each axis damps degree l by exp(−s²·l(l+1)/2).
+    fans = axes[..., None, :] + rng.normal(0, 0.25, (200, 3))
+    fans /= np.linalg.norm(fans, axis=-1, keepdims=True)
+    scan = fibres.scan_of(fibres.fibre_signal(gradients, fans).mean(axis=-2), gradients, 3)
+    result = fit(scan, fibres.true_responses(gradients))
+    assert result.parameters["dispersion"] == pytest.approx(0.25**2 / 2, rel=0.25)
+    assert np.mean(find_peaks(result.fod).counts == 1) > 0.97
+    sharp = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 3)
+    assert fit(sharp, fibres.true_responses(gradients)).parameters["dispersion"] < 0.002

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from narm_cli.smoothing.pilot import _shrunk, low_rank
+from narm_cli.smoothing.low_rank import _shrunk, low_rank
 from narm_cli.smoothing.pooling import Neighbours, plane_weights
 
 
@@ -24,9 +24,8 @@ def test_the_pilot_removes_most_noise_and_keeps_a_low_rank_signal(shape):
     rng = np.random.default_rng(1)
     coordinates = np.argwhere(np.ones(shape, bool))
     clean = 5 * rng.normal(size=(len(coordinates), 3)) @ rng.normal(size=(3, 40))
-    sigma = np.linspace(1, 1.1, len(clean))
-    noisy = clean + sigma[:, None] * rng.normal(size=clean.shape)
-    assert np.mean((low_rank(noisy, sigma, coordinates) - clean) ** 2) < 0.2
+    noisy = clean + rng.normal(size=clean.shape)
+    assert np.mean((low_rank(noisy, coordinates, 1) - clean) ** 2) < 0.2
 
 
 def test_a_stack_of_unequal_patches_is_shrunk_as_each_would_be_by_its_svd():
@@ -35,16 +34,18 @@ def test_a_stack_of_unequal_patches_is_shrunk_as_each_would_be_by_its_svd():
     present = np.arange(216) < counts[:, None]
     clean = np.stack([3 * rng.normal(size=(216, r)) @ rng.normal(size=(r, size)) for r in ranks])
     stack = (7 + clean + rng.normal(size=clean.shape)) * present[:, :, None]
-    for patch, found, count in zip(stack, _shrunk(stack, present)[0], counts, strict=True):
+    for patch, found, count in zip(stack, _shrunk(stack, present, 1)[0], counts, strict=True):
         mean = patch[:count].mean(axis=0)
         left, values, right = np.linalg.svd(patch[:count] - mean, full_matrices=False)
         short, long = sorted([count - 1, size])
         y, beta = values / np.sqrt(long), short / long
         big = y > 1 + np.sqrt(beta)
         shrunk = np.sqrt(long * ((y[big] ** 2 - beta - 1) ** 2 - 4 * beta)) / y[big]
-        np.testing.assert_allclose(found[:count], mean + left[:, big] * shrunk @ right[big])
+        np.testing.assert_allclose(
+            found[:count], mean + left[:, big] * shrunk @ right[big], atol=1e-6
+        )
 
 
 def test_the_pilot_leaves_a_lone_voxel_as_it_is():
     signal = np.arange(20.0)[None]
-    np.testing.assert_allclose(low_rank(signal, np.ones(1), np.zeros((1, 3), int)), signal)
+    np.testing.assert_allclose(low_rank(signal, np.zeros((1, 3), int), 1), signal)

@@ -35,6 +35,7 @@ def test_a_study_goes_on_past_a_failure_and_resumes(plain_reports):
     assert {path.name.partition("param-")[2] for path in output("c").parent.iterdir()} == {
         "wm_dwimap.nii.gz", "wm_dwimap.json", "peaks_dwimap.nii.gz", "peaks_dwimap.json",
         "fractions_dwimap.nii.gz", "fractions_dwimap.json", "wm_report.html", "wm_thumbnail.png",
+        "gm_dwimap.nii.gz", "gm_dwimap.json", "csf_dwimap.nii.gz", "csf_dwimap.json",
         "wm_response.txt", "gm_response.txt", "csf_response.txt",
     }  # fmt: skip
     peaks = read(output("c", "peaks_dwimap.nii.gz"))

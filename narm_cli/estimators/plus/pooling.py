@@ -1,6 +1,7 @@
-"""How narm-plus pools signals: the smoothing loop, with parts that follow the noise level.
+"""How narm-plus pools: several estimates of the signal, blended as the scan's own evidence says.
 
-Amounts here are relative to a voxel's *contrast*: the norm of its anisotropic signal over σ.
+Signals here are in units of the noise. Their coordinates fall into *bands*: the isotropic ones,
+and then those that are mostly of harmonic degree 2, 4, 6 and so on.
 """
 
 from dataclasses import dataclass
@@ -8,95 +9,109 @@ from dataclasses import dataclass
 import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs
-from narm_cli.model.lattice import Lattice
-from narm_cli.smoothing import pooling, similarity
-from narm_cli.smoothing.estimates import Pooled, padded
-from narm_cli.smoothing.loop import Recipe, first_estimates, smooth
-from narm_cli.smoothing.pilot import low_rank
+from narm_cli.estimators.plus.candidates import KINDS, LINEAR, Candidates
+from narm_cli.estimators.plus.settings import Settings
+from narm_cli.model.lattice import RowFinder
+from narm_cli.model.voxels import Voxels
+from narm_cli.smoothing.learned_filter import Patches, learn_filter
+from narm_cli.smoothing.risk import least_risk_shares
 
-_MOST_GAIN = 3.0
-# Beyond this contrast a voxel's own directions are as exact as the deconvolution can show them.
-_CLEAN_CONTRAST = 80.0
+STEPS, RATE = 1, 2.7
+
+# The candidates are tried on this many voxels, about the middle of the fibres.
+_TRIAL_VOXELS = 12_000
+# The size of the noise that is added to see how an estimate responds to it.
+_NUDGE = 0.1
+# The learned filter takes the bands up to degree 6. Beyond, a scan hardly has any signal.
+_FILTERED_BANDS = 4
 
 
-@dataclass(frozen=True, kw_only=True)
-class Pooling:
-    """The settings of the pooling. Only the benchmark of each part's worth changes them.
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """The pooled `signals`, and how they came about.
 
     Attributes:
-        steps, rate: Step s has the radius rate**s.
-        pilot: Whether to begin from a low-rank estimate rather than from the raw signal.
-        noise_width, contrast_width: A neighbour's weight falls by e at a squared distance of
-            σ²·(noise_width + contrast_width·contrast). The first term admits what noise explains.
-            The second admits gentle bends, and still shrinks with σ, so clean scans stay sharp.
-        least_ridge, ridge: The plane's slopes have the ridge least_ridge + ridge/contrast².
-        detail, most_detail: What the pilot cut off is taken to have a standard deviation of
-            σ·min(detail·contrast, most_detail). That sets how much of it pooling brings back.
-        own_size: Whether to borrow only the shape of the signal, and keep the voxel's own size.
+        own_weights: For each coordinate, the weight of a voxel's own noise in its estimate. That
+            is also the estimate's squared error.
+        noise_left: The variance that pure noise leaves in a coordinate of degree 2.
+        neighbours: Each voxel's effective number of voxels pooled, at degrees 2 and 4.
+        importance: How much each voxel counts in what is learned: little where no fibre is near.
+        shares: Each kind of estimate's share, at degrees 2 and 4.
     """
 
-    steps: int = 1
-    rate: float = 2.7
-    pilot: bool = True
-    noise_width: float = 5.0
-    contrast_width: float = 2.5
-    least_ridge: float = 0.003
-    ridge: float = 2.0
-    detail: float = 0.04
-    most_detail: float = 0.45
-    own_size: bool = True
+    signals: np.ndarray
+    own_weights: np.ndarray
+    noise_left: float
+    neighbours: np.ndarray
+    importance: np.ndarray
+    shares: dict[str, list[float]]
+
+    @classmethod
+    def unpooled(cls, signals: np.ndarray) -> "Blend":
+        ones = np.ones(len(signals), np.float32)
+        return cls(signals, np.ones(signals.shape[1]), 1.0, ones, ones, {})
 
 
-def pool(
-    inputs: FitInputs, data: Pooled, radii: list[float], settings: Pooling
-) -> tuple[Pooled, np.ndarray]:
-    """The pooled signals, and the best guess at each voxel's own signal that they give."""
-    if not radii:
-        return data, data.signals
-    anisotropic = slice(inputs.design.shell_count, inputs.design.basis.shape[1])
-    sigma, voxels = np.sqrt(data.variances), inputs.scan.voxels
-    pilot = data.signals
-    if settings.pilot:
-        pilot = padded(low_rank(pilot[:, : anisotropic.stop], sigma, voxels.coordinates))
-    contrast = np.linalg.norm(pilot[:, anisotropic], axis=1) / sigma + np.float32(1e-3)
-    bends = contrast / (1 + contrast / _CLEAN_CONTRAST)
-    gammas = 1 / (sigma * np.sqrt(settings.noise_width + settings.contrast_width * bends))
-    if inputs.options.gamma is not None:
-        gammas = inputs.options.gamma * gammas
+def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settings) -> Blend:
+    """Give each band the blend of the `Candidates` that has the least estimated risk."""
+    voxels, bands = inputs.scan.voxels, inputs.design.bands
+    correlation = inputs.calibration.noise.correlation
+    importance = _importance(signals[:, bands[1]], voxels)
+    patches = Patches(correlation, bands[1].stop, bands[:_FILTERED_BANDS][-1].stop)
+    factor = 1 if inputs.options.gamma is None else inputs.options.gamma
+    gammas = [factor / width for width in settings.widths]
 
-    def local_linear(data: Pooled, neighbours: pooling.Neighbours) -> Pooled:
-        own = contrast[neighbours.table[:, 0]]
-        weights = pooling.plane_weights(neighbours, settings.least_ridge + settings.ridge / own**2)
-        pooled = pooling.combine(data, neighbours.table, weights)
-        # The pilot has less noise but lacks detail, which shows once enough voxels are pooled.
-        denoised = pooling.weighted_sums(pilot, neighbours.table, weights)
-        evidence = pooled.neighbours * np.minimum(settings.detail * own, settings.most_detail) ** 2
-        pooled.signals[:] += (denoised - pooled.signals) / (1 + evidence[:, None])
-        return pooled
+    def candidates_for(data: np.ndarray) -> Candidates:
+        learned = None
+        if settings.learned:
+            learned = learn_filter(data, voxels.coordinates, importance, patches)
+        return Candidates(learned, gammas, radius, bands[1].start, correlation.redundancy)
 
-    def describe(rows: np.ndarray, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
-        return pooled.signals[:, anisotropic], np.zeros(len(rows), bool)
+    candidates, trial = candidates_for(signals), voxels.central(importance, _TRIAL_VOXELS)
+    region, nudged = voxels.select(trial), signals.copy()
+    nudge = _noise_like(inputs, region)
+    nudged[trial] += _NUDGE * nudge
+    tried = candidates.each(signals[trial], region)
+    # The filter is learned anew, since it has seen the noise that it is judged on.
+    responses = (candidates_for(nudged).each(nudged[trial], region) - tried) / _NUDGE
+    del nudged
 
-    lattice, distance = Lattice(voxels, radii[-1]), similarity.euclidean(np.asarray)
-    start = first_estimates(
-        lattice, data, distance, pilot[:, anisotropic], np.zeros(len(sigma), bool)
-    )
-    recipe = Recipe(radii, distance, describe, lambda _: gammas, pool=local_linear)
-    pooled = smooth(lattice, data, start, recipe).pooled
-    if not settings.own_size:
-        return pooled, pooled.signals
-    return pooled, _with_shape_of(pilot, pooled.signals, anisotropic)
+    weights = importance[trial] / importance[trial].sum()
+    shares, own_weights = np.empty_like(tried[:, 0]), np.empty(signals.shape[1])
+    doubts = 1 + settings.doubt * (np.arange(len(tried)) >= LINEAR)
+    for band in bands:
+        own = np.einsum("evk,vk,v->e", responses[:, :, band], nudge[:, band], weights)
+        own = np.maximum(own / own[0], 0)
+        changes = tried[:, :, band] - tried[0, :, band]
+        changes *= np.sqrt(weights / changes.shape[2])[:, None]
+        best = least_risk_shares(changes.reshape(len(tried), -1), own * doubts)
+        shares[:, band], own_weights[band] = best[:, None], min(best @ own, 1)
+    left = np.einsum("evk,ek->vk", responses[:, :, bands[1]], shares[:, bands[1]])
+    noise_left = float(np.mean(left**2) / np.mean(nudge[:, bands[1]] ** 2))
+    del tried, responses
+
+    blend, kept = candidates.blended(signals, voxels, shares)
+    kept *= own_weights[bands[1].start : bands[:3][-1].stop].mean()
+    named = {
+        kind: [round(float(shares[rows, band.start].sum()), 2) for band in bands[1:3]]
+        for kind, rows in KINDS.items()
+    }
+    return Blend(blend, own_weights, noise_left, 1 / np.clip(kept, 1e-3, 1), importance, named)
 
 
-def _with_shape_of(own: np.ndarray, pooled: np.ndarray, anisotropic: slice) -> np.ndarray:
-    """`own`, with its anisotropic part projected on that of `pooled`.
+def _importance(two: np.ndarray, voxels: Voxels) -> np.ndarray:
+    """From 0 to 1, by the neighbours' energy at degree 2. The voxel's own noise has no say."""
+    faces = RowFinder(voxels.coordinates, 1).faces(slice(None))
+    energy = np.append(np.mean(two**2, axis=1) - 1, np.float32(0))
+    around = np.maximum(energy[faces].sum(axis=1) / np.maximum((faces >= 0).sum(axis=1), 1), 1e-3)
+    return (around / (around + around.mean())).astype(np.float32)
 
-    Directions change slowly along a bundle, but the amount of fibre drops within one voxel at
-    its edge.
-    """
-    shape = pooled[:, anisotropic]
-    overlap = np.einsum("vk,vk->v", shape, own[:, anisotropic])
-    gains = overlap / np.maximum(np.einsum("vk,vk->v", shape, shape), 1e-30)
-    signals = own.copy()
-    signals[:, anisotropic] = shape * np.clip(gains, 0, _MOST_GAIN)[:, None]
-    return signals
+
+def _noise_like(inputs: FitInputs, region: Voxels) -> np.ndarray:
+    """Seeded noise with the scan's correlation, which does not depend on the volumes' order."""
+    design = inputs.design
+    first, draws = design.shell_count, design.shell_count + design.fibres.shape[1] - 1
+    correlation = inputs.calibration.noise.correlation
+    noise = correlation.draw(region.coordinates, draws, np.random.default_rng(0))
+    left, _, right = np.linalg.svd(design.fibres[first:, 1:], full_matrices=False)
+    return np.hstack([noise[:, :first], noise[:, first:] @ (left @ right).T.astype(np.float32)])

@@ -1,50 +1,84 @@
-"""narm-plus: pool the signals as far as the noise calls for, then deconvolve once."""
+"""narm-plus: pool the signals as the scan's own evidence suggests, then deconvolve once."""
 
 import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs, VoxelFits
-from narm_cli.estimators.plus.deconvolution import Deconvolution, Deconvolver
-from narm_cli.estimators.plus.pooling import Pooling, pool
+from narm_cli.estimators.plus import pooling
+from narm_cli.estimators.plus.deconvolution import Deconvolver
+from narm_cli.estimators.plus.dispersion import dispersion
+from narm_cli.estimators.plus.evidence import evidence_in
+from narm_cli.estimators.plus.pooling import Blend
+from narm_cli.estimators.plus.presence import fibre_presence
+from narm_cli.estimators.plus.settings import Settings
 from narm_cli.runtime.rows import for_rows
-from narm_cli.smoothing.estimates import Pooled
 
 _CHUNK = 1024
-# Weights that depend on the data leave a little more noise than Σw² says.
-_ISOTROPY_MARGIN = 1.1
+# An FOD of zero means that a voxel was not fitted, so one without fibres keeps a trace of mass.
+_LEAST_MASS = 1e-6
 
 
-def narm_plus(
-    inputs: FitInputs, pooling: Pooling | None = None, deconvolution: Deconvolution | None = None
-) -> VoxelFits:
-    """Signals are pooled in raw units, where the noise is white, and divided by b=0 last."""
-    pooling = pooling or Pooling()
-    radii = inputs.options.radii(pooling.steps, pooling.rate)
-    deconvolver = Deconvolver(inputs, deconvolution or Deconvolution())
-    data, _ = inputs.observations(np.full(len(inputs.sigma), inputs.s0, np.float32))
-    pooled, signals = pool(inputs, data, radii, pooling)
-    # In a voxel that is all noise, b=0 may be next to nothing.
-    scales = np.float32(inputs.s0) / np.maximum(inputs.scales, inputs.sigma)
-
-    def fit(rows: np.ndarray, pooled: Pooled, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores, noise = deconvolver.scores, np.sqrt(pooled.variances[rows])
-        isotropic = scores.are_noise(pooled.signals[rows], _ISOTROPY_MARGIN * noise)
-        isotropic &= scores.are_noise(
-            data.signals[rows], _ISOTROPY_MARGIN * np.sqrt(data.variances[rows])
-        )
-        coefficients, converged = deconvolver.fit(rows, signals[rows], noise, isotropic)
-        return coefficients * scales[rows, None], converged
-
-    coefficients = np.empty((len(scales), deconvolver.width), np.float32)
-    converged = np.empty(len(scales), bool)
+def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
+    """Signals are pooled in units of their noise, and divided by b=0 last."""
+    settings = (settings or Settings()).after_denoising(inputs.calibration.noise.denoising.evidence)
+    radii = inputs.options.radii(pooling.STEPS, pooling.RATE)
+    signals = inputs.projected(inputs.sigma) / _noise_profile(inputs)
+    blend = pooling.pool(inputs, signals, radii[-1], settings) if radii else Blend.unpooled(signals)
+    spread = dispersion(inputs.calibration, inputs.design) if settings.disperse else 0
+    fit = _VoxelFitter(inputs, signals, blend, spread, settings)
+    coefficients = np.empty(
+        (len(signals), inputs.design.matrix(inputs.fod_lmax).shape[1]), np.float32
+    )
+    converged = np.empty(len(signals), bool)
 
     def work(rows: np.ndarray) -> None:
-        coefficients[rows], converged[rows] = fit(rows, pooled, signals)
+        coefficients[rows], converged[rows] = fit(rows)
 
-    for_rows(np.arange(len(scales)), _CHUNK, work, "fitting FODs")
-    return VoxelFits(
-        coefficients,
-        converged,
-        pooled.neighbours,
-        {"radii": [round(radius, 4) for radius in radii], "gamma": inputs.options.gamma},
-        lambda rows: fit(rows, data, data.signals)[0],
-    )
+    def unsmoothed(rows: np.ndarray) -> np.ndarray:
+        return _VoxelFitter(inputs, signals, Blend.unpooled(signals), spread, settings)(rows)[0]
+
+    for_rows(np.arange(len(signals)), _CHUNK, work, "fitting FODs")
+    parameters: dict[str, object] = {
+        "radii": [round(radius, 4) for radius in radii],
+        "gamma": inputs.options.gamma,
+        "pooling_shares": blend.shares,
+        "dispersion": round(spread, 4),
+    }
+    return VoxelFits(coefficients, converged, blend.neighbours, parameters, unsmoothed)
+
+
+class _VoxelFitter:
+    """From row numbers to their coefficients, and which of them converged."""
+
+    def __init__(
+        self,
+        inputs: FitInputs,
+        signals: np.ndarray,
+        blend: Blend,
+        spread: float,
+        settings: Settings,
+    ) -> None:
+        bands = inputs.design.bands
+        self._inputs, self._own, self._pooled = inputs, signals, blend.signals
+        self._evidence = evidence_in(signals, blend, bands, settings)
+        self._deconvolver = Deconvolver(inputs, self._evidence, spread, settings)
+        noise_variance = settings.caution * blend.noise_left
+        self._presence = fibre_presence(blend.signals[:, bands[1]], noise_variance)
+
+    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs, evidence = self._inputs, self._evidence
+        signals = evidence.of_own * self._own[rows] + evidence.of_pooled * self._pooled[rows]
+        signals *= _noise_profile(inputs) * (inputs.sigma[rows, None] / np.float32(inputs.s0))
+        coefficients, converged = self._deconvolver.fit(rows, signals, self._presence[rows])
+        # In a voxel that is all noise, b=0 may be next to nothing.
+        scales = np.float32(inputs.s0) / np.maximum(inputs.scales[rows], inputs.sigma[rows])
+        coefficients *= scales[:, None]
+        coefficients[:, 0] = np.maximum(coefficients[:, 0], _LEAST_MASS)
+        return coefficients, converged
+
+
+def _noise_profile(inputs: FitInputs) -> np.ndarray:
+    """Each coordinate's noise level over σ: 1, unless a denoiser has cleared the higher degrees."""
+    design, denoising = inputs.design, inputs.calibration.noise.denoising
+    profile = np.full(design.basis.shape[1], np.sqrt(denoising.four / denoising.two), np.float32)
+    profile[: design.bands[1].stop] = 1
+    return profile

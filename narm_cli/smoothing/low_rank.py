@@ -6,6 +6,7 @@ import numpy as np
 
 from narm_cli.model import blocks
 from narm_cli.runtime.parallel import for_chunks
+from narm_cli.smoothing.shrinkage import optimal_gains
 
 _EDGE = 6
 _FEWEST_VOXELS = 100
@@ -15,9 +16,10 @@ _SHIFTS = np.array([[0, 0, 0], [1, 1, 0], [1, 0, 1], [0, 1, 1]])
 _STACK = 16
 
 
-def low_rank(signals: np.ndarray, sigma: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    """The `signals` (voxels, n), whose noise is white with level `sigma`, with most of it removed.
+def low_rank(signals: np.ndarray, coordinates: np.ndarray, redundancy: float) -> np.ndarray:
+    """The `signals` (voxels, n), whose noise has unit variance, with most of it removed.
 
+    Where neighbours share their noise, `redundancy` voxels count as one.
     The estimates from several tilings are averaged, each weighted against the noise that it keeps.
     """
     sums, weights = np.zeros_like(signals, np.float32), np.zeros(len(signals), np.float32)
@@ -26,8 +28,8 @@ def low_rank(signals: np.ndarray, sigma: np.ndarray, coordinates: np.ndarray) ->
         sizes = np.array([len(rows) for rows in patches[chunk]])
         rows, present = np.concatenate(patches[chunk]), np.arange(sizes.max()) < sizes[:, None]
         stack = np.zeros((*present.shape, signals.shape[1]))
-        stack[present] = signals[rows] / sigma[rows, None].astype(np.float64)
-        estimates, noise_kept = _shrunk(stack, present)
+        stack[present] = signals[rows]
+        estimates, noise_kept = _shrunk(stack, present, redundancy)
         trust = np.repeat(1 / noise_kept, sizes)
         sums[rows] += estimates[present] * trust[:, None]
         weights[rows] += trust
@@ -39,27 +41,27 @@ def low_rank(signals: np.ndarray, sigma: np.ndarray, coordinates: np.ndarray) ->
         patches = [rows for rows in blocks.members((places + shift) // edge) if len(rows)]
         patches.sort(key=len)  # So that a stack needs little padding.
         for_chunks(len(patches), _STACK, partial(work, patches), "denoising")
-    sums *= (sigma / weights)[:, None]
+    sums /= weights[:, None]
     return sums
 
 
-def _shrunk(stack: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _shrunk(
+    stack: np.ndarray, present: np.ndarray, redundancy: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Patches with unit noise, their singular values shrunk optimally for the squared error.
 
-    The `stack` (patches, rows, n) is zero in the rows that are not `present`. The shrinker is
-    Gavish and Donoho's. Also returns the share of the noise variance that is left in each patch.
+    The `stack` (patches, rows, n) is zero in the rows that are not `present`. Also returns
+    the share of the noise variance that is left in each patch.
     """
     size, counts = stack.shape[2], present.sum(axis=1, keepdims=True)
     means = (stack.sum(axis=1) / counts)[:, None]
     centred = stack - means
     centred[~present] = 0
     values, vectors = np.linalg.eigh(centred.mT @ centred)
-    long = np.maximum(counts - 1, size)
-    aspect = np.minimum(counts - 1, size) / long
-    kept = values / long > np.maximum((1 + np.sqrt(aspect)) ** 2, 1e-12 * values[:, -1:])
-    squares = np.where(kept, (values / long - aspect - 1) ** 2 - 4 * aspect, 0)
-    gains = np.sqrt(squares) / np.where(kept, values / long, 1)
+    samples = np.maximum((counts - 1) / redundancy, 1)
+    gains = optimal_gains(values / np.maximum(counts - 1, 1), size / samples)
+    gains[values < 1e-12 * values[:, -1:]] = 0
     noise_kept = 1 / counts + np.sum(gains**2, axis=1, keepdims=True) * (1 / counts + 1 / size)
-    used = kept.any(axis=0)
+    used = gains.any(axis=0)
     vectors, gains = vectors[:, :, used], gains[:, None, used]
     return means + (centred @ vectors * gains) @ vectors.mT, np.minimum(noise_kept[:, 0], 1)

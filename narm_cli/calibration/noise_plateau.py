@@ -1,0 +1,122 @@
+"""The noise that is alike in all volumes, from the Marchenko–Pastur law in blocks of voxels.
+
+It needs neither repeated b=0 volumes nor a background, and assumes no model of the signal.
+"""
+
+import numpy as np
+
+from narm_cli.model import blocks, rician
+from narm_cli.model.scan import Scan
+from narm_cli.runtime.parallel import for_chunks
+
+_BLOCK_VOXELS = 125
+# With many more voxels than volumes, misjudging the signal's rank does little harm.
+_VOXELS_PER_VOLUME = 4
+_FEWEST_VOXELS = 8
+_SAMPLED_VOXELS = 23
+# Volumes whose noise variances are within this factor of each other need no scaling.
+_EVEN_NOISE = 1.25
+_MOST_PASSES = 3
+# No scan is taken to be cleaner than this share of its signal, so that σ can divide.
+_LEAST_NOISE = 1e-4
+
+
+def plateau_map(scan: Scan, magnitude: bool, redundancy: float) -> np.ndarray:
+    """Each voxel's σ in raw units: that of the complex signal, if the scan is its `magnitude`.
+
+    Where neighbours share their noise, `redundancy` voxels count as one: the blocks grow by that
+    factor, and their eigenvalues may spread further. The map is smooth over two blocks.
+    """
+    from scipy import ndimage
+
+    least = _LEAST_NOISE * float(np.median(scan.b0()))
+    places = _block_places(scan.voxels.coordinates, len(scan.gradients), redundancy)
+    cubes = np.rint(places).astype(int)
+    shape, members = cubes.max(axis=0) + 1, blocks.members(cubes)
+    sizes = np.array([len(rows) for rows in members])
+    full = np.flatnonzero(sizes >= max(_FEWEST_VOXELS, sizes.max() // 4))
+    if len(full) == 0:
+        return np.full(len(places), max(_scattered_noise(scan, magnitude), least), np.float32)
+
+    logs, weights = np.zeros((2, len(sizes)))
+
+    def work(chunk: slice) -> None:
+        for block in full[chunk]:
+            sigma = _block_noise(scan.signal[members[block]], magnitude, redundancy)
+            logs[block], weights[block] = np.log(max(sigma, least)), sizes[block]
+
+    for_chunks(len(full), 16, work, "estimating the noise")
+    total, weight = (
+        ndimage.gaussian_filter(values.reshape(shape), 0.7, mode="constant")
+        for values in (logs * weights, weights)
+    )
+    # Far from any block, the map falls back on the median.
+    smooth = (total + 1e-3 * np.median(logs[full])) / (weight + 1e-3)
+    return np.exp(ndimage.map_coordinates(smooth, places.T, np.float32, 1, "nearest"))
+
+
+def _block_places(coordinates: np.ndarray, volumes: int, redundancy: float) -> np.ndarray:
+    """Positions in a grid of equal blocks, which are wider where the volume is thin."""
+    extent = np.ptp(coordinates, axis=0) + 1
+    wanted = max(_BLOCK_VOXELS, round(_VOXELS_PER_VOLUME * volumes * redundancy))
+    edge = blocks.cube_edge(extent, 5, wanted)
+    counts = np.maximum(extent // edge, 1)
+    return (coordinates - coordinates.min(axis=0) + 0.5) * counts / extent - 0.5
+
+
+def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float) -> float:
+    """One block's σ.
+
+    Near the floor, magnitudes vary less than the complex signal does. Along a bundle some volumes
+    are there and others are not, so they are scaled to equal noise before it is measured again.
+    """
+    scales = np.ones(signal.shape[1])
+    for _ in range(_MOST_PASSES):
+        observed, means = _plateau(signal / scales, redundancy)
+        if not magnitude or observed == 0:
+            return observed
+        sigma = observed
+        for _ in range(5):
+            variances = rician.variance_at(means * scales / sigma).mean(axis=0) / scales**2
+            sigma = observed / np.sqrt(variances.mean())
+        if variances.max() < _EVEN_NOISE * variances.min():
+            break
+        scales *= np.sqrt(variances)
+    return sigma
+
+
+def _plateau(signal: np.ndarray, redundancy: float) -> tuple[float, np.ndarray]:
+    """The level of the eigenvalues that are no more spread out than those of pure noise would be.
+
+    Also a few voxels' signals without the noise.
+    """
+    wide = len(signal) <= signal.shape[1]
+    matrix = signal if wide else signal.T
+    short, long = matrix.shape
+    values, vectors = np.linalg.eigh(matrix @ matrix.T)
+    noise_count = np.arange(1, short + 1)
+    room = long - (short - noise_count)
+    from_mean = np.cumsum(np.maximum(values, 0)) / (noise_count * room)
+    # A block with fewer independent voxels than volumes could pass any signal for noise.
+    redundancy = np.clip(len(signal) / signal.shape[1], 1, redundancy)
+    from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room * redundancy))
+    last = max(np.flatnonzero(from_spread <= from_mean).max(initial=0), short // 4)
+
+    kept = vectors[:, min(last + 1, short - 1) :]
+    few = np.arange(_SAMPLED_VOXELS) * len(signal) // _SAMPLED_VOXELS
+    means = kept[few] @ (kept.T @ signal) if wide else signal[few] @ kept @ kept.T
+    return float(np.sqrt(from_mean[last])), means
+
+
+def _scattered_noise(scan: Scan, magnitude: bool) -> float:
+    """One σ for a mask too sparse for blocks: from all voxels together, or from a smooth fit."""
+    if len(scan.signal) >= _FEWEST_VOXELS:
+        return _block_noise(scan.signal[:: len(scan.signal) // 500 + 1], magnitude, 1)
+    from narm_cli.sphere import harmonics
+
+    table = scan.gradients
+    smooth = harmonics.basis(table.directions, max(table.supported_degree - 2, 2))
+    design = np.hstack([smooth * (table.shell_of == s)[:, None] for s in range(len(table.shells))])
+    fitted, _, rank, _ = np.linalg.lstsq(design, scan.signal.T)
+    squares = np.sum((scan.signal.T - design @ fitted) ** 2, axis=0)
+    return float(np.sqrt(squares.mean() / max(len(table) - rank, 1)))

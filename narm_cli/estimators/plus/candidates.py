@@ -1,0 +1,65 @@
+"""The estimates of a signal that narm-plus blends. Signals are in units of their noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from narm_cli.model.voxels import Voxels
+from narm_cli.smoothing.alike import pool_alike
+from narm_cli.smoothing.learned_filter import LearnedFilter
+from narm_cli.smoothing.low_rank import low_rank
+
+KINDS = {"data": np.s_[:1], "filter": np.s_[1:2], "pilot": np.s_[2:3], "alike": np.s_[3:]}
+"""Where each kind stands among the candidates."""
+LINEAR = 2
+"""How many of the candidates, from the first, are linear in the data."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The data; the `learned` filter's estimate; a low-rank pilot; and for each of the `gammas`,
+    NARM's pooling of the data and of the pilot within `radius`.
+
+    Voxels are compared by the coordinates from `first` on. `redundancy` is that of the noise.
+    """
+
+    learned: LearnedFilter | None
+    gammas: list[float]
+    radius: float
+    first: int
+    redundancy: float
+
+    def each(self, signals: np.ndarray, voxels: Voxels) -> np.ndarray:
+        """All of them (candidates, voxels, coordinates)."""
+        estimates = [signals, self._filtered(signals, voxels)]
+        if self.gammas:
+            pilot = low_rank(signals, voxels.coordinates, self.redundancy)
+            jobs = [(gamma, source) for gamma in self.gammas for source in (signals, pilot)]
+            estimates += [pilot, *pool_alike(voxels, self.radius, pilot[:, self.first :], jobs)[0]]
+        return np.array(estimates)
+
+    def blended(
+        self, signals: np.ndarray, voxels: Voxels, shares: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Their sum with `shares` (candidates, coordinates), which takes one pooling for each γ.
+
+        Also how much noise each voxel keeps, relative to the mean, as its neighbours are alike.
+        """
+        blend, kept = self._filtered(signals, voxels), np.ones(len(signals), np.float32)
+        blend *= shares[1]
+        blend += shares[0] * signals
+        if not shares[LINEAR:].any():
+            return blend, kept
+        pilot = low_rank(signals, voxels.coordinates, self.redundancy)
+        blend += shares[2] * pilot
+        pairs = shares[KINDS["alike"]].reshape(len(self.gammas), 2, -1)
+        for gamma, (of_data, of_pilot) in zip(self.gammas, pairs, strict=True):
+            if of_data.any() or of_pilot.any():
+                job = (gamma, of_data * signals + of_pilot * pilot)
+                pooled, squares = pool_alike(voxels, self.radius, pilot[:, self.first :], [job])
+                blend += pooled.pop()
+                kept += (of_data + of_pilot)[self.first] * (squares[0] / squares[0].mean() - 1)
+        return blend, kept
+
+    def _filtered(self, signals: np.ndarray, voxels: Voxels) -> np.ndarray:
+        return self.learned.apply(signals, voxels.coordinates) if self.learned else signals.copy()

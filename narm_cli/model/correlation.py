@@ -1,0 +1,50 @@
+"""How alike the noise of nearby voxels is."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+REACH = 4
+"""Noise is taken to be independent beyond this many voxels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """`lags` (3, `REACH`): the correlation at 1, 2, … voxels along the axes closest to R, A and S.
+
+    That at any other offset is the product over the axes, as after interpolation or zero-filling.
+    """
+
+    lags: np.ndarray = field(default_factory=lambda: np.zeros((3, REACH)))
+
+    @property
+    def redundancy(self) -> float:
+        """How many voxels tell as much about a covariance as one independent voxel does."""
+        return float(np.prod(1 + 2 * np.sum(self.lags**2, axis=1)))
+
+    def among(self, offsets: np.ndarray) -> np.ndarray:
+        """The correlation matrix of the noise at whole `offsets` (m, 3)."""
+        places = offsets - offsets.min(axis=0)
+        roots = [self._root(axis, along.max() + 1)[along] for axis, along in enumerate(places.T)]
+        return np.prod([root @ root.T for root in roots], axis=0)
+
+    def draw(self, coordinates: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """`count` independent fields (voxels, count) of such noise, with unit variance."""
+        places = coordinates - coordinates.min(axis=0)
+        shape = places.max(axis=0) + 1
+        fields = np.empty((len(places), count), np.float32)
+        roots = [self._root(axis, size).astype(np.float32) for axis, size in enumerate(shape)]
+        for column in fields.T:
+            box = rng.standard_normal(shape, np.float32)
+            for root in roots:
+                box = np.tensordot(box, root, (0, 1))
+            column[:] = box[tuple(places.T)]
+        return fields
+
+    def _root(self, axis: int, size: int) -> np.ndarray:
+        """The root of one axis's correlation matrix. Measured lags can leave that indefinite."""
+        distance = np.abs(np.arange(size) - np.arange(size)[:, None])
+        matrix = np.r_[1, self.lags[axis], 0][np.minimum(distance, REACH + 1)]
+        values, vectors = np.linalg.eigh(matrix)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return root / np.linalg.norm(root, axis=1, keepdims=True)
