@@ -122,7 +122,7 @@ def _between(rows: np.ndarray, values: np.ndarray, low: float, high: float) -> n
 
 
 def _variation(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """How the attenuation varies with the direction, less what noise of σ = `floors` explains."""
+    """How the signal varies with the direction, less what noise of σ = `floors` explains."""
     weighted = ~scan.gradients.is_b0
     isotropic = isotropic_basis(scan.gradients)[weighted, 1:]
     squares = np.empty(len(rows))
@@ -133,7 +133,10 @@ def _variation(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
 
     for_chunks(len(rows), 4096, measure, "choosing grey matter")
     noise = (len(isotropic) - isotropic.shape[1]) * floors[rows].astype(np.float64) ** 2
-    return (squares - noise) / scan.b0()[rows].astype(np.float64) ** 2
+    # Not over b=0, which would favour the voxels that hold some fluid.
+    return (squares - noise) / (
+        np.mean(scan.signal[rows], axis=1, where=weighted, dtype=float) ** 2 + 1e-60
+    )
 
 
 def _mean_response(scan: Scan, rows: np.ndarray, sigma: float) -> Response:

@@ -39,6 +39,8 @@ class Deconvolver:
         matrix = self._metric @ (design.matrix(inputs.fod_lmax) * np.r_[self._spread, 1, 1])
         self._problem = Problem(matrix, inputs.fod_lmax, _MASS_WEIGHT)
         self._flat = Problem(matrix[:, _ISOTROPIC], 0, _MASS_WEIGHT)
+        b0_of_fluid = design.basis[inputs.scan.gradients.is_b0][0] @ design.tissues[:, -1]
+        self._pulsation = float(settings.pulsation * b0_of_fluid)
         # The fainter a scan's fibres are, the likelier it is that a small lobe is noise.
         error = NeedletScores(design).noise_level / np.sqrt(evidence.precision[design.shell_count])
         self._penalty = float(settings.penalty * error / np.cbrt(evidence.contrast))
@@ -52,13 +54,16 @@ class Deconvolver:
         """
         inputs = self._inputs
         signals = self._without_floor(signals, rows) @ self._metric.T
-        penalties = self._penalty * inputs.sigma[rows] / inputs.s0
-        if inputs.options.penalty:
-            penalties = inputs.options.penalty * inputs.scales[rows] / inputs.s0
+        noise = inputs.sigma[rows] / inputs.s0
+        flat = self._flat.solve(signals, self._penalties(rows, noise), inputs.effort)
+        amounts = np.maximum(flat.coefficients, 0)
+        flow = self._pulsation * amounts[:, -1]
+        penalties = self._penalties(rows, np.hypot(noise, flow))
+        # Anisotropy that the flow of the voxel's CSF could have caused is no sign of a fibre.
+        two = np.linalg.norm(signals[:, inputs.design.bands[1]], axis=1)
+        presence = presence * np.clip(two / (flow + 1e-12) - 1, 0, 1)
         full = np.zeros((len(rows), len(self._spread) + _TISSUES), np.float32)
-        converged = np.ones(len(rows), bool)
-
-        some = presence > 0
+        converged, some = flat.converged, presence > 0
         solution = self._problem.solve(signals[some], penalties[some], inputs.effort)
         full[some], converged[some] = solution.coefficients, solution.converged
         # Where the penalties left next to nothing, the solver's ripples must not pass for peaks.
@@ -67,13 +72,14 @@ class Deconvolver:
         lobes[explained < _RIPPLE * np.linalg.norm(signals, axis=1)] = 0
         full[:, :-_TISSUES] *= self._spread
         full *= presence[:, None]
-
-        doubtful = np.flatnonzero(presence < 1)
-        flat = self._flat.solve(signals[doubtful], penalties[doubtful], inputs.effort)
-        amounts = np.maximum(flat.coefficients, 0) * (1 - presence[doubtful, None])
-        full[doubtful[:, None], _ISOTROPIC] += amounts
-        converged[doubtful] &= flat.converged
+        full[:, _ISOTROPIC] += amounts * (1 - presence[:, None])
         return full, converged
+
+    def _penalties(self, rows: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        inputs = self._inputs
+        if inputs.options.penalty:
+            return inputs.options.penalty * inputs.scales[rows] / inputs.s0
+        return self._penalty * noise
 
     def _without_floor(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Signals whose Rician means are about `means`."""

@@ -15,8 +15,8 @@ _MOST_VOXELS = 3000
 _OWN_SPREAD = 0.008
 # Broader lobes than this would merge crossings that the data can part.
 _LEAST_RATIO = 0.6
-# The best hundredth of a brain's tensors are flatter than a line by about 0.1, and a crossing of 45°
-# by 0.17. If even the best voxels hold crossings, those must not be taken for fans.
+# A brain's best hundredth of tensors are flatter than a line by about 0.1, and a crossing of 45°
+# is by 0.17. If even the best voxels hold crossings, those must not be taken for fans.
 _CROSSING = (0.12, 0.17)
 
 

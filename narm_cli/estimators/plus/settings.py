@@ -19,6 +19,7 @@ class Settings:
         penalty: λ in standard deviations of a needlet's score, at a contrast of one.
         b0_weight: The weight of b=0. It varies with T2 and flow by far more than its noise, so it
             should part grey matter from CSF but not bend the FOD.
+        pulsation: The share of its b=0 signal by which flow makes CSF's signal vary.
         floor_rounds: Rounds of taking the Rician bias off the signal. More amplify the noise.
         learned: Whether the learned filter is among the candidates.
         unshrink: Whether the pooling's Gaussian prior is divided out.
@@ -31,7 +32,8 @@ class Settings:
     least_surprise: float = 0.05
     caution: float = 1.0
     penalty: float = 0.0037
-    b0_weight: float = 0.05
+    b0_weight: float = 0.12
+    pulsation: float = 0.05
     floor_rounds: int = 5
     learned: bool = True
     unshrink: bool = True
