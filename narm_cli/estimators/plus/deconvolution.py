@@ -4,6 +4,7 @@ import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs
 from narm_cli.estimators.plus.evidence import Evidence
+from narm_cli.estimators.plus.lobes import MASS_WEIGHT, LobeProblem
 from narm_cli.estimators.plus.settings import Settings
 from narm_cli.model import rician
 from narm_cli.model.design import Design
@@ -11,9 +12,6 @@ from narm_cli.solver.penalty import NeedletScores
 from narm_cli.solver.problem import Problem
 from narm_cli.sphere import harmonics
 
-# The FOD's mass counts this many times in the penalty. That hands isotropic signal to the
-# isotropic terms, where it would otherwise end up as small false lobes.
-_MASS_WEIGHT = 1900.0
 # The share of a signal that the solver's tolerance can leave as anisotropy.
 _RIPPLE = 2e-3
 # Evening out the sampling raises no direction's weight by more than one over the root of this.
@@ -32,13 +30,12 @@ class Deconvolver:
         self, inputs: FitInputs, evidence: Evidence, dispersion: float, settings: Settings
     ) -> None:
         self._inputs, self._floor_rounds = inputs, settings.floor_rounds
-        design, degrees = inputs.design, harmonics.degrees(inputs.fod_lmax)
+        design = inputs.design
         self._basis = design.basis.astype(np.float32)
         self._metric = _metric(inputs, evidence.precision, settings.b0_weight)
-        self._spread = np.exp(-dispersion * degrees * (degrees + 1)).astype(np.float32)
-        matrix = self._metric @ (design.matrix(inputs.fod_lmax) * np.r_[self._spread, 1, 1])
-        self._problem = Problem(matrix, inputs.fod_lmax, _MASS_WEIGHT)
-        self._flat = Problem(matrix[:, _ISOTROPIC], 0, _MASS_WEIGHT)
+        self._matrix = self._metric @ design.matrix(inputs.fod_lmax)
+        self._lobes = LobeProblem(self._matrix, inputs.fod_lmax, dispersion, design.lmax)
+        self._flat = Problem(self._matrix[:, _ISOTROPIC], 0, MASS_WEIGHT)
         b0_of_fluid = design.basis[inputs.scan.gradients.is_b0][0] @ design.tissues[:, -1]
         self._pulsation = float(settings.pulsation * b0_of_fluid)
         # The fainter a scan's fibres are, the likelier it is that a small lobe is noise.
@@ -61,16 +58,16 @@ class Deconvolver:
         penalties = self._penalties(rows, np.hypot(noise, flow))
         # Anisotropy that the flow of the voxel's CSF could have caused is no sign of a fibre.
         two = np.linalg.norm(signals[:, inputs.design.bands[1]], axis=1)
-        presence = presence * np.clip(two / (flow + 1e-12) - 1, 0, 1)
-        full = np.zeros((len(rows), len(self._spread) + _TISSUES), np.float32)
+        presence = presence * np.clip(2 * two / (flow + 1e-12) - 1, 0, 1)
+        full = np.zeros((len(rows), self._matrix.shape[1]), np.float32)
         converged, some = flat.converged, presence > 0
-        solution = self._problem.solve(signals[some], penalties[some], inputs.effort)
-        full[some], converged[some] = solution.coefficients, solution.converged
+        full[some], converged[some] = self._lobes.solve(
+            signals[some], penalties[some], inputs.effort
+        )
         # Where the penalties left next to nothing, the solver's ripples must not pass for peaks.
         lobes = full[:, 1:-_TISSUES]
-        explained = np.linalg.norm(lobes @ self._problem.design[:, 1:-_TISSUES].T, axis=1)
+        explained = np.linalg.norm(lobes @ self._matrix[:, 1:-_TISSUES].T, axis=1)
         lobes[explained < _RIPPLE * np.linalg.norm(signals, axis=1)] = 0
-        full[:, :-_TISSUES] *= self._spread
         full *= presence[:, None]
         full[:, _ISOTROPIC] += amounts * (1 - presence[:, None])
         return full, converged

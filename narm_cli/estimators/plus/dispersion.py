@@ -11,8 +11,8 @@ from narm_cli.model.design import Design
 from narm_cli.sphere import harmonics
 
 _MOST_VOXELS = 3000
-# That of the sharpest lobe of degree 14 that is nowhere negative. Less is not worth adding to it.
-_OWN_SPREAD = 0.008
+# Less than this fades out: it is half of what the sharpest lobe of degree 14 has already.
+_LEAST_SPREAD = 0.008
 # Broader lobes than this would merge crossings that the data can part.
 _LEAST_RATIO = 0.6
 # A brain's best hundredth of tensors are flatter than a line by about 0.1, and a crossing of 45°
@@ -48,4 +48,4 @@ def dispersion(calibration: Calibration, design: Design) -> float:
     spread = np.log(1 / np.clip(ratio, _LEAST_RATIO, 1)) / (4 * 5 - 2 * 3)
     flatness = np.median((second - third) / np.maximum(along - third, 1e-30))
     spread *= np.interp(flatness, _CROSSING, (1, 0))
-    return float(spread**3 / (spread**2 + _OWN_SPREAD**2))
+    return float(spread**3 / (spread**2 + _LEAST_SPREAD**2))
