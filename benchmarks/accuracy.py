@@ -1,4 +1,4 @@
-"""narm against denoising plus CSD, on two phantoms and three real scans.
+"""narm against denoising plus CSD, on phantoms and real scans.
 
     python -m benchmarks.accuracy [--family NAME] [--method NAME]
 
@@ -27,7 +27,9 @@ from narm_cli.model.scan import Scan
 
 Estimator = Callable[[Scan, Responses | None], FitResult | Estimate]
 
-_SHOWN_METHODS = (FitOptions().method, "narm-ot")
+_DEFAULT = FitOptions().method
+# The paper's method is shown on the small scans only, where it takes seconds.
+_WITH_PUBLISHED = ("paper", "bundles", "fibercup", "halves")
 
 
 def run_case_family(name: str, estimators: Estimator | Mapping[str, Estimator]) -> list[Scorecard]:
@@ -71,9 +73,10 @@ def method(name: str) -> Estimator:
 def main(families: tuple[str, ...], methods: tuple[str, ...]) -> None:
     """Score narm and its peers, and write the tables and the figure of the docs."""
     logging.getLogger("narm").setLevel(logging.ERROR)
-    estimators = {name: method(name) for name in methods or _SHOWN_METHODS}
     cards = {}
     for family in families or trials.FAMILIES:
+        shown = methods or (_DEFAULT, *["narm-ot"] * (family in _WITH_PUBLISHED))
+        estimators = {name: method(name) for name in shown}
         try:
             cards[family] = run_case_family(family, estimators)
         except UnavailableError as error:
@@ -82,10 +85,10 @@ def main(families: tuple[str, ...], methods: tuple[str, ...]) -> None:
         if not methods:
             tables.publish(f"accuracy-{family}", scorecard.table(cards[family]))
 
-    first = next(iter(estimators))
+    first = methods[0] if methods else _DEFAULT
     if "fibercup" in cards:
         trial, picture = cards["fibercup"][0].trial, WORK / "fibercup.png"
-        accuracy_figures.fibercup(picture, trial, first, estimates(trial, estimators[first]))
+        accuracy_figures.fibercup(picture, trial, first, estimates(trial, method(first)))
         click.echo(f"FiberCup's crossings are drawn in {picture}")
     if not methods and len(cards) == len(trials.FAMILIES):
         accuracy_figures.summary(IMAGES / "accuracy.png", cards, first)

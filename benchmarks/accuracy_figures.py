@@ -15,18 +15,24 @@ from narm_cli.model.fod import Peaks
 from narm_cli.report import canvas, glyphs
 from narm_cli.report.planes import AXIAL, TITLE_PAD, Plane, side_by_side
 
-_FAMILY_NAMES = {"paper": "Paper's phantom, ", "bundles": "Tubes, "}
+_FAMILY_NAMES = {
+    "anatomy": "Tuning anatomy, ",
+    "held-out": "Held-out anatomy, ",
+    "repeats": "Repeats, ",
+    "paper": "Paper's phantom, ",
+    "bundles": "Tubes, ",
+}
 _MET, _MISSED = "#58c48b", "#f0524a"
 
 
 def summary(path: Path, cards: Mapping[str, Sequence[Scorecard]], name: str) -> None:
-    """Every angle and error that has a target, as a multiple of the best peer's."""
+    """Every angle that has a target, as a multiple of the best peer's."""
     bars = [
         (f"{_FAMILY_NAMES.get(family, '')}{card.trial.name}: {_short(measure)}", card, measure)
         for family, of_family in cards.items()
         for card in of_family
         for measure in card.trial.measures
-        if measure.of_best and not (measure.higher_is_better or measure.tied)
+        if measure.is_error and "°" in measure.label
     ]
     with canvas.style():
         figure = canvas.new_figure(0.9 + 0.23 * len(bars))
@@ -71,7 +77,7 @@ def _draw_peaks(axes: Axes, plane: Plane, peaks: Peaks) -> None:
 
 
 def _short(measure: Measure) -> str:
-    label = measure.label.partition(" (")[0].replace("…", "prediction")
+    label = measure.label.partition(" (")[0]
     return label[0].lower() + label[1:]
 
 

@@ -63,14 +63,16 @@ class Anatomy:
     def fods(self, lmax: int) -> np.ndarray:
         return self.fibres @ harmonics.basis(_AXES, lmax)
 
-    @cached_property
-    def peaks(self) -> Peaks:
-        """Those of the true FOD, blurred by exp(40(cos² − 1))."""
+    def blurred_fods(self) -> np.ndarray:
+        """The true FODs, blurred by exp(40(cos² − 1))."""
         cosines, weights = np.polynomial.legendre.leggauss(200)
         kernel = weights * np.exp(_BLUR * (cosines**2 - 1))
         spectrum = kernel @ np.polynomial.legendre.legvander(cosines, _TRUTH_DEGREE) / kernel.sum()
-        blurred = self.fods(_TRUTH_DEGREE) * spectrum[harmonics.degrees(_TRUTH_DEGREE)]
-        return Peaks(*find_peaks(blurred, 8), self.voxels)
+        return self.fods(_TRUTH_DEGREE) * spectrum[harmonics.degrees(_TRUTH_DEGREE)]
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        return Peaks(*find_peaks(self.blurred_fods(), 8), self.voxels)
 
     def signal(self, table: GradientTable) -> np.ndarray:
         """The clean image (X, Y, Z, volumes): a stick and a zeppelin along each axis."""

@@ -27,7 +27,7 @@ HELD_OUT_PROTOCOL: Protocol = {3000: 64}
 _JUDGED_WHITE, _JUDGED_GREY = 1500, 300
 _TCKGEN_CUTOFF = 0.1
 # Upsampling multiplies the voxels by eight, so it gets the middle of the phantom.
-_MIDDLE = np.s_[6:30, 8:36, 4:20]
+MIDDLE = np.s_[6:30, 8:36, 4:20]
 
 
 def tuning_trials() -> list[Trial]:
@@ -63,7 +63,7 @@ def anatomy_trial(
     name = " + ".join(f"{count} × b={b}" for b, count in protocol.items()) + f", SNR {snr}"
     name += "" if pipeline == "raw" else f", {pipeline}"
     truth, label = anatomy(brain), re.sub(r"\W+", "-", f"{brain} {name}")
-    crop = _MIDDLE if "upsampled" in pipeline else np.s_[:, :, :]
+    crop = MIDDLE if "upsampled" in pipeline else np.s_[:, :, :]
     rng = np.random.default_rng(zlib.crc32(label.encode()))
     scan, parents, shifts = simulate(
         truth, protocol, partial(PIPELINES[pipeline], sigma=S0 / snr, rng=rng), crop

@@ -33,6 +33,11 @@ class Measure:
     of_best: float | None = None
     tied: bool = False
 
+    @property
+    def is_error(self) -> bool:
+        """Whether the figure is an error whose target is a multiple of the best peer's."""
+        return bool(self.of_best) and not (self.higher_is_better or self.tied)
+
     def loss(self, value: float) -> float:
         """A key that sorts the best figure first and a missing one last."""
         if math.isnan(value):

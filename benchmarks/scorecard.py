@@ -50,7 +50,7 @@ class Scorecard:
         return [m for m in self.trial.measures if m.met(figures[m.key], self.best_peer(m)) is False]
 
     def rows(self) -> list[list[str]]:
-        """For each measure: its label, the figures of `ours` and of `peers`, and the target."""
+        """For each measure: its label, the figures of `ours` and of `peers`, the ratio and the target."""
         first, rows = next(iter(self.ours.values())), []
         for measure in self.trial.measures:
             best = self.best_peer(measure)
@@ -60,6 +60,7 @@ class Scorecard:
                 [
                     measure.label,
                     *(number(figures[measure.key], measure.digits) for figures in methods),
+                    f"{first[measure.key] / best:.2f}×" if measure.is_error and best else "",
                     measure.describe_target(best),
                     verdict[measure.met(first[measure.key], best)],
                 ]
@@ -89,13 +90,13 @@ def table(cards: Sequence[Scorecard]) -> str:
     rows = []
     for card in cards:
         names = [*card.ours, *card.peers]
-        for line, (label, *figures, target, verdict) in enumerate(card.rows()):
+        for line, (label, *figures, ratio, target, verdict) in enumerate(card.rows()):
             cells = dict(zip(names, figures, strict=True))
             title = "" if line else card.trial.name
             rows.append(
-                [title, label, *(cells.get(name, "–") for name in methods), target, verdict]
+                [title, label, *(cells.get(name, "–") for name in methods), ratio, target, verdict]
             )
-    return markdown(["Data", "Measure", *methods, "Target", ""], rows)
+    return markdown(["Data", "Measure", *methods, "Ratio", "Target", ""], rows)
 
 
 def peer_figures(trial: Trial) -> dict[str, Figures]:

@@ -24,7 +24,9 @@ def real_scan(name: str) -> Path:
     return folder
 
 
-def mrtrix(command: str, *arguments: object, folder: Path, threads: int | None = None) -> None:
+def mrtrix(
+    command: str, *arguments: object, folder: Path, threads: int | None = None, seed: int = 0
+) -> None:
     """Run an MRtrix3 command in `folder`, seeded. Zero `threads` makes random draws repeat."""
     program = shutil.which(command)
     if program is None:
@@ -35,7 +37,7 @@ def mrtrix(command: str, *arguments: object, folder: Path, threads: int | None =
         cwd=folder,
         capture_output=True,
         text=True,
-        env={**os.environ, "MRTRIX_RNG_SEED": "0"},
+        env={**os.environ, "MRTRIX_RNG_SEED": str(seed)},
     )
     if done.returncode:
         raise RuntimeError(f"{command} failed in {folder}:\n{done.stderr}")

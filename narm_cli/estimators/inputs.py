@@ -15,6 +15,8 @@ from narm_cli.smoothing.estimates import Pooled
 from narm_cli.solver.problem import Effort, Problem
 
 DEFAULT_TOLERANCE = 2.5e-3
+# narm-plus runs the solver with a larger ρ, and so with shorter steps.
+_PLUS_TOLERANCE = 7.5e-4
 _MOST_ITERATIONS = 2000
 
 
@@ -42,10 +44,9 @@ class FitInputs:
     @property
     def effort(self) -> Effort:
         """How hard the final fit works. A tighter tolerance brings more iterations with it."""
-        tolerance = self.options.tolerance or DEFAULT_TOLERANCE
-        return Effort(
-            tolerance, int(_MOST_ITERATIONS * np.clip(DEFAULT_TOLERANCE / tolerance, 1, 100))
-        )
+        usual = _PLUS_TOLERANCE if self.options.method == "narm-plus" else DEFAULT_TOLERANCE
+        tolerance = self.options.tolerance or usual
+        return Effort(tolerance, int(_MOST_ITERATIONS * np.clip(usual / tolerance, 1, 100)))
 
     @cached_property
     def scales(self) -> np.ndarray:

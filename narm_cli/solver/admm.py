@@ -23,10 +23,8 @@ from narm_cli.solver.iteration import (
 from narm_cli.solver.tiles import columns
 
 _ITERATIONS_PER_CHECK = 10
-_RELAXATION = 1.7
 # ρ changes only how fast ADMM converges. It is fixed after a while, so that it surely does.
 _ADAPTIVE_ITERATIONS = 60
-_RHO_PER_GRADIENT = 0.8
 _RHO_PER_PENALTY = 150.0
 # A voxel equal to the response has a squared norm of about 100. This lets an empty one converge.
 _LEAST_SIZE = 1e-3
@@ -34,21 +32,20 @@ _LEAST_SIZE = 1e-3
 
 def run(
     ops: Operators,
-    voxels: tuple[np.ndarray, np.ndarray, np.ndarray],
-    limits: tuple[float, int],
+    voxels: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    most_iterations: int,
     states: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve each row of `voxels` = (projected signals, λ, first ρ), all float32.
+    """Solve each row of `voxels` = (projected signals, λ, first ρ, tolerance), all float32.
 
-    `limits` is (relative tolerance, most iterations). `states` holds the start and receives the
-    end, unless it has no rows. Returns the solutions and the iterations that each took, negated
-    where they ran out.
+    `states` holds the start and receives the end, unless it has no rows. Returns the solutions
+    and the iterations that each took, negated where they ran out.
     """
     size, rank, count = len(ops.damping), len(ops.curvature), len(voxels[0])
     splits = (ops.state_size, 4 * len(ops.penalty_weights), 4 * ops.grid_orbits)
     scratch = Scratch(*map(columns, (*splits, size, size, size, rank, rank, rank, LANE_ROWS)))
     solutions, iterations = np.empty((count, size), np.float32), np.zeros(count, np.int32)
-    _run(ops, scratch, voxels, limits, (states, solutions, iterations, np.full(WIDTH, -1)))
+    _run(ops, scratch, voxels, most_iterations, (states, solutions, iterations, np.full(WIDTH, -1)))
     return solutions, iterations
 
 
@@ -56,12 +53,11 @@ def run(
 def _run(
     ops: Operators,
     scratch: Scratch,
-    voxels: tuple[np.ndarray, np.ndarray, np.ndarray],
-    limits: tuple[float, int],
+    voxels: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    most_iterations: int,
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    signals, penalties, first_rhos = voxels
-    tolerance, most_iterations = limits
+    signals, penalties, first_rhos, tolerances = voxels
     states, solutions, iterations, occupants = outputs
     state, last = scratch.state, states.shape[1] - 1
     waiting, busy = 0, 0
@@ -77,7 +73,7 @@ def _run(
         update_splits(ops, scratch, 0.0)  # A step of zero only renews the targets.
         for _ in range(_ITERATIONS_PER_CHECK):
             fit_data(ops, scratch)
-            update_splits(ops, scratch, _RELAXATION)
+            update_splits(ops, scratch, ops.relaxation)
 
         for lane in range(WIDTH):
             voxel = occupants[lane]
@@ -89,10 +85,10 @@ def _run(
                 solutions[voxel, k] = scratch.x[k, lane]
                 size += scratch.x[k, lane] ** 2 / ops.damping[k]
                 gradient += (scratch.correction[k, lane] / ops.damping[k]) ** 2
-            if scratch.lane[CHANGE, lane] > tolerance * tolerance * size:
+            if scratch.lane[CHANGE, lane] > tolerances[voxel] ** 2 * size:
                 if iterations[voxel] < most_iterations:
                     if iterations[voxel] <= _ADAPTIVE_ITERATIONS:
-                        rho = _better_rho(state[last, lane], penalties[voxel], gradient, size)
+                        rho = _better_rho(ops, state[last, lane], penalties[voxel], gradient, size)
                         _set_rho(ops, scratch, lane, last, penalties[voxel], rho)
                     continue
                 iterations[voxel] = -iterations[voxel]
@@ -102,13 +98,13 @@ def _run(
 
 
 @kernel
-def _better_rho(rho: float, penalty: float, gradient: float, size: float) -> float:
+def _better_rho(ops: Operators, rho: float, penalty: float, gradient: float, size: float) -> float:
     """A step towards the ρ that makes the scaled duals about as large as the solution.
 
     The duals balance λ and the data term's gradient. `gradient` is the squared norm of that
     over ρ, and `size` the solution's squared norm.
     """
-    dual = max(_RHO_PER_GRADIENT * rho * np.sqrt(gradient), _RHO_PER_PENALTY * penalty)
+    dual = max(ops.rho_per_gradient * rho * np.sqrt(gradient), _RHO_PER_PENALTY * penalty)
     return min(max(dual / np.sqrt(size), rho / 4), rho * 4)
 
 

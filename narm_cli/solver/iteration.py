@@ -36,6 +36,8 @@ class Operators(NamedTuple):
     curvature: np.ndarray
     """The diagonal of `to_data @ from_data`, which has nothing else."""
     least_rho: float
+    rho_per_gradient: float
+    relaxation: float
 
     @property
     def state_size(self) -> int:

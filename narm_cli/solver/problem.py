@@ -10,18 +10,33 @@ from narm_cli.solver.iteration import Operators
 from narm_cli.solver.tiles import Tiles, tile
 from narm_cli.sphere import grids, harmonics, mirrors, needlets
 
-# The grid's ρ is this multiple of the needlets', so that all voxels can share their matrices.
-_GRID_WEIGHT = 30.0
-# ρ starts at, and never falls below, these shares of the design's curvature at degree 2.
-_FIRST_RHO = 2e-3
+# ρ never falls below this share of the design's curvature at degree 2.
 _LEAST_RHO = 1e-4
 
 
 @dataclass(frozen=True)
-class Effort:
-    """When ADMM stops: the relative size of its step, or a number of iterations."""
+class Pace:
+    """What changes only how fast ADMM converges. The defaults suit the published methods.
 
-    tolerance: float
+    Attributes:
+        grid_weight: The grid's ρ over the needlets'. It is fixed, so all voxels share matrices.
+        first_rho: Where ρ starts, as a share of the design's curvature at degree 2.
+        rho_per_gradient: Where ρ moves to, in units of the gradient over the solution.
+        relaxation: The length of a step, under 2.
+    """
+
+    grid_weight: float = 30.0
+    first_rho: float = 2e-3
+    rho_per_gradient: float = 0.8
+    relaxation: float = 1.7
+
+
+@dataclass(frozen=True)
+class Effort:
+    """When ADMM stops: the relative size of its step, perhaps for each voxel, or a number of
+    iterations."""
+
+    tolerance: float | np.ndarray
     most_iterations: int
 
 
@@ -46,13 +61,15 @@ class Problem:
     can have its own λ and ρ while all share the matrices.
     """
 
-    def __init__(self, design: np.ndarray, lmax: int, mass_weight: float = 0.0) -> None:
-        self.design = design
+    def __init__(
+        self, design: np.ndarray, lmax: int, mass_weight: float = 0.0, pace: Pace | None = None
+    ) -> None:
+        self.design, pace = design, pace or Pace()
         tissues = design.shape[1] - harmonics.coefficient_count(lmax)
         classes = np.concatenate([mirrors.parity_classes(lmax), np.zeros(tissues, int)])
         frame, penalty_weights = _folded_needlets(lmax, tissues)
         penalty_weights[0] = mass_weight / 2  # The constant stands four times at half its size.
-        grid = _folded_grid(lmax, tissues) * np.sqrt(_GRID_WEIGHT)
+        grid = _folded_grid(lmax, tissues) * np.sqrt(pace.grid_weight)
 
         members = [np.flatnonzero(classes == c) for c in range(4)]
         changes, frame_blocks, grid_blocks = zip(
@@ -66,7 +83,7 @@ class Problem:
 
         fibres = design[:, : len(classes) - tissues]
         curvature = float(np.sum(fibres[:, 1:6] ** 2) / 5 if lmax else np.sum(fibres**2))
-        self._first_rho = _FIRST_RHO * curvature
+        self._first_rho = pace.first_rho * curvature
         self._to_sh = _single(to_sh.T)
         self._project = _single(left[:, kept])
         self._ops = Operators(
@@ -81,6 +98,8 @@ class Problem:
             damping=_single(damping),
             curvature=_single(singular[kept] ** 2),
             least_rho=_LEAST_RHO * curvature,
+            rho_per_gradient=pace.rho_per_gradient,
+            relaxation=pace.relaxation,
         )
 
     def cold_states(self, count: int) -> np.ndarray:
@@ -96,10 +115,11 @@ class Problem:
     ) -> Solution:
         """Solve for each row of `signals` with its own λ, on the calling thread."""
         first_rhos = np.full(len(signals), self._first_rho, np.float32)
+        tolerances = np.full(len(signals), effort.tolerance, np.float32)
         solutions, iterations = admm.run(
             self._ops,
-            (_single(signals) @ self._project, _single(penalties), first_rhos),
-            (float(effort.tolerance), int(effort.most_iterations)),
+            (_single(signals) @ self._project, _single(penalties), first_rhos, tolerances),
+            int(effort.most_iterations),
             self.cold_states(0) if states is None else states,
         )
         return Solution(solutions @ self._to_sh, np.abs(iterations), iterations > 0)

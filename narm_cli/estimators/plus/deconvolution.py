@@ -1,5 +1,7 @@
 """How narm-plus turns pooled signals into FODs: one SN-lasso, with λ from the noise."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs
@@ -9,13 +11,17 @@ from narm_cli.estimators.plus.settings import Settings
 from narm_cli.model import rician
 from narm_cli.model.design import Design
 from narm_cli.solver.penalty import NeedletScores
-from narm_cli.solver.problem import Problem
+from narm_cli.solver.problem import Effort, Problem
 from narm_cli.sphere import harmonics
 
 # The share of a signal that the solver's tolerance can leave as anisotropy.
 _RIPPLE = 2e-3
 # Evening out the sampling raises no direction's weight by more than one over the root of this.
 _LEAST_COVERAGE = 0.1
+# Under this share of a fibre's anisotropy, noise blurs a voxel's peaks far more than the solver
+# does. Its tolerance then widens, by up to this factor.
+_WHITE_MATTER, _MOST_LEEWAY = 0.3, 5
+_FLAT_EFFORT = Effort(2.5e-3, 2000)
 _TISSUES = 2
 _ISOTROPIC = [0, -2, -1]
 
@@ -36,6 +42,8 @@ class Deconvolver:
         self._matrix = self._metric @ design.matrix(inputs.fod_lmax)
         self._lobes = LobeProblem(self._matrix, inputs.fod_lmax, dispersion, design.lmax)
         self._flat = Problem(self._matrix[:, _ISOTROPIC], 0, MASS_WEIGHT)
+        fibre = self._matrix[:, :6] @ harmonics.basis(np.eye(3)[:1], 2)[0]
+        self._of_fibre = np.linalg.norm(fibre[design.bands[1]]) / np.linalg.norm(fibre)
         b0_of_fluid = design.basis[inputs.scan.gradients.is_b0][0] @ design.tissues[:, -1]
         self._pulsation = float(settings.pulsation * b0_of_fluid)
         # The fainter a scan's fibres are, the likelier it is that a small lobe is noise.
@@ -52,7 +60,7 @@ class Deconvolver:
         inputs = self._inputs
         signals = self._without_floor(signals, rows) @ self._metric.T
         noise = inputs.sigma[rows] / inputs.s0
-        flat = self._flat.solve(signals, self._penalties(rows, noise), inputs.effort)
+        flat = self._flat.solve(signals, self._penalties(rows, noise), _FLAT_EFFORT)
         amounts = np.maximum(flat.coefficients, 0)
         flow = self._pulsation * amounts[:, -1]
         penalties = self._penalties(rows, np.hypot(noise, flow))
@@ -61,9 +69,10 @@ class Deconvolver:
         presence = presence * np.clip(2 * two / (flow + 1e-12) - 1, 0, 1)
         full = np.zeros((len(rows), self._matrix.shape[1]), np.float32)
         converged, some = flat.converged, presence > 0
-        full[some], converged[some] = self._lobes.solve(
-            signals[some], penalties[some], inputs.effort
-        )
+        anisotropy = two[some] / (np.linalg.norm(signals[some], axis=1) * self._of_fibre)
+        leeway = np.clip(_WHITE_MATTER / (anisotropy + 1e-6), 1, _MOST_LEEWAY)
+        effort = replace(inputs.effort, tolerance=inputs.effort.tolerance * leeway)
+        full[some], converged[some] = self._lobes.solve(signals[some], penalties[some], effort)
         # Where the penalties left next to nothing, the solver's ripples must not pass for peaks.
         lobes = full[:, 1:-_TISSUES]
         explained = np.linalg.norm(lobes @ self._matrix[:, 1:-_TISSUES].T, axis=1)

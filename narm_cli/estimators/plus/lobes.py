@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from narm_cli.solver.problem import Effort, Problem
+from narm_cli.solver.problem import Effort, Pace, Problem
 from narm_cli.sphere import harmonics
 
 MASS_WEIGHT = 1900.0
@@ -13,6 +13,7 @@ and CSF, where it would otherwise end up as small false lobes."""
 _OWN = {8: 0.034, 10: 0.025, 12: 0.019, 14: 0.015}
 # A lower degree takes over across this much dispersion.
 _HANDOVER = 0.003
+_PACE = Pace(grid_weight=8.0, first_rho=0.02, rho_per_gradient=4.0, relaxation=1.9)
 
 
 class LobeProblem:
@@ -33,7 +34,7 @@ class LobeProblem:
                 n = harmonics.degrees(degree)
                 spread = np.exp(-max(lacking, 0) * n * (n + 1))
                 design = np.hstack([matrix[:, : len(n)] * spread, matrix[:, self._count :]])
-                self._parts.append((Problem(design, degree, MASS_WEIGHT), spread, share))
+                self._parts.append((Problem(design, degree, MASS_WEIGHT, _PACE), spread, share))
                 left -= share
 
     def solve(
