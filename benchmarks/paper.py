@@ -17,6 +17,7 @@ import numpy as np
 
 from benchmarks.tables import markdown, number, publish
 from benchmarks.trials import PAPER_SETTINGS, SEEDS
+from benchmarks.workspace import CHECKOUT
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
@@ -110,7 +111,7 @@ def _errors(scores: CountScores) -> list[str]:
 
 def _show(name: str, text: str) -> None:
     click.echo(text + "\n")
-    publish(name, text)
+    publish(name, text, CHECKOUT / "docs" / "paper.md")
 
 
 @click.command()

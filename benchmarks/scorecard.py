@@ -50,7 +50,7 @@ class Scorecard:
         return [m for m in self.trial.measures if m.met(figures[m.key], self.best_peer(m)) is False]
 
     def rows(self) -> list[list[str]]:
-        """For each measure: its label, the figures of `ours` and of `peers`, the ratio and the target."""
+        """For each measure: its label, the figures of `ours` and `peers`, ratio and target."""
         first, rows = next(iter(self.ours.values())), []
         for measure in self.trial.measures:
             best = self.best_peer(measure)

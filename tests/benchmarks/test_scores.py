@@ -125,7 +125,7 @@ def test_a_target_follows_the_best_of_mrtrix3s_peers_and_a_miss_is_published():
     )
     assert [card.missed(name) for name in card.ours] == [[angle], [], [angle]]
     assert table([card]).endswith(
-        "| 2.1 | 1.9 | – | – | 4.0 | 6.0 | 1.0 | ≤ 2.0 (0.5×) | **missed** |"
+        "| 2.1 | 1.9 | – | – | 4.0 | 6.0 | 1.0 | 0.53× | ≤ 2.0 (0.5×) | **missed** |"
     )
 
 
