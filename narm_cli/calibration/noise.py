@@ -1,5 +1,6 @@
 """The noise of a scan as a fit meets it: after zero-filling, denoising or interpolation too."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,10 +9,12 @@ import numpy as np
 
 from narm_cli.calibration.noise_correlation import coordinates_of, correlation_in
 from narm_cli.calibration.noise_denoising import Denoising, denoising_in
-from narm_cli.calibration.noise_plateau import plateau_map
+from narm_cli.calibration.noise_plateau import least_sigma, plateau_map
 from narm_cli.model import rician
 from narm_cli.model.correlation import Correlation
 from narm_cli.model.scan import Scan, sample_signals
+
+log = logging.getLogger("narm")
 
 # Magnitudes are never negative, but interpolation makes a few so.
 _MOST_NEGATIVE_SHARE = 0.02
@@ -70,6 +73,18 @@ def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
     if (sigma := given) is None:
         sigma = plateau_map(scan, magnitude, correlation.redundancy)
         sigma *= np.float32(np.sqrt(denoising.two))
+    elif sigma.min() < (least := least_sigma(scan)):
+        log.warning("%s: --sigma is raised to %.3g, the least that narm can use.", scan.name, least)
+        sigma = np.maximum(sigma, np.float32(least))
+    weighted = np.median(sample_signals(scan)[:, ~scan.gradients.is_b0].mean(axis=1))
+    if given is not None and magnitude and np.median(sigma) > weighted:
+        log.warning(
+            "%s: --sigma is above the mean weighted signal, %.3g, which no magnitude's noise can "
+            "be. Check its units. The Rician floor is left in.",
+            scan.name,
+            weighted,
+        )
+        magnitude = False
     return Noise(sigma, sigma * magnitude, denoising.where_signal_is(correlation), denoising)
 
 

@@ -17,8 +17,12 @@ _SAMPLED_VOXELS = 23
 # Volumes whose noise variances are within this factor of each other need no scaling.
 _EVEN_NOISE = 1.25
 _MOST_PASSES = 3
-# No scan is taken to be cleaner than this share of its signal, so that σ can divide.
+# No scan is taken to be cleaner than this share of its signal, so that σ can divide in float32.
 _LEAST_NOISE = 1e-4
+
+
+def least_sigma(scan: Scan) -> float:
+    return _LEAST_NOISE * float(np.median(scan.b0()))
 
 
 def plateau_map(scan: Scan, magnitude: bool, redundancy: float) -> np.ndarray:
@@ -29,7 +33,7 @@ def plateau_map(scan: Scan, magnitude: bool, redundancy: float) -> np.ndarray:
     """
     from scipy import ndimage
 
-    least = _LEAST_NOISE * float(np.median(scan.b0()))
+    least = least_sigma(scan)
     places = _block_places(scan.voxels.coordinates, len(scan.gradients), redundancy)
     cubes = np.rint(places).astype(int)
     shape, members = cubes.max(axis=0) + 1, blocks.members(cubes)

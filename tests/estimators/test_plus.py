@@ -9,6 +9,7 @@ from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
+from narm_cli.estimators.result import Status
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.evaluation.scoring import count_scores, nearest_angles, paired_angles
 from narm_cli.io.scans import save_scan
@@ -228,3 +229,11 @@ def test_a_fan_is_measured_and_stays_one_lobe():
     assert np.mean(find_peaks(result.fod).counts == 1) > 0.97
     sharp = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 3)
     assert fit(sharp, fibres.true_responses(gradients)).parameters["dispersion"] < 0.002
+
+
+@pytest.mark.parametrize("sigma", [1e-12, 2, 1e9])
+def test_an_absurd_sigma_still_gives_a_finite_fit(sigma):
+    phantom = paper_phantom(size=5)
+    result = fit(phantom.scan, phantom.responses, FitOptions(sigma=sigma))
+    assert Status.FAILED not in result.status
+    assert any("--sigma is" in warning for warning in result.warnings)

@@ -6,6 +6,7 @@ split such a fan into lobes wherever the noise puts them.
 
 import numpy as np
 
+from narm_cli.calibration import fibre_voxels
 from narm_cli.calibration.calibrate import Calibration
 from narm_cli.model.design import Design
 from narm_cli.sphere import harmonics
@@ -15,25 +16,29 @@ _MOST_VOXELS = 3000
 _LEAST_SPREAD = 0.008
 # Broader lobes than this would merge crossings that the data can part.
 _LEAST_RATIO = 0.6
-# A brain's best hundredth of tensors are flatter than a line by about 0.1, and a crossing of 45°
-# is by 0.17. If even the best voxels hold crossings, those must not be taken for fans.
-_CROSSING = (0.12, 0.17)
+# Crossings must not be taken for fans. In a brain the best hundredth of the tensors are flatter
+# than a line by about 0.1, and the usual ones by 0.2. Crossings of 45° and 60° have 0.17 and 0.33.
+_BEST_CROSS, _USUAL_CROSS = (0.12, 0.17), (0.26, 0.32)
 
 
 def dispersion(calibration: Calibration, design: Design) -> float:
     """The t for which exp(−t·l(l+1)) takes a spike to the usual lobe.
 
-    That is the mean lobe of the voxels whose tensors rank from 5 to 10% by linearity. t is read
-    from its degree 4 over its degree 2, and lowered by what noise could have made of that.
+    That is the mean lobe of the voxels whose tensors rank in the second eighth by linearity, among
+    those with a quarter of the best ones'. t is read from its degree 4 over its degree 2, and
+    lowered by what noise could have made of that.
     """
     if design.lmax < 4:
         return 0.0
     scan, tensors = calibration.scan, calibration.tensors
-    b0, values = scan.b0(), tensors.eigenvalues
-    rows = np.flatnonzero((values[:, 2] > 0) & (b0 > np.median(b0) / 2))
-    rows = rows[np.argsort(values[rows, 1] / values[rows, 0], kind="stable")]
-    along, second, third = values[rows[: len(rows) // 100 + 1]].T
-    rows = rows[len(rows) // 20 : len(rows) // 10]
+    rows = np.flatnonzero(fibre_voxels.plausible(scan, tensors) & (tensors.eigenvalues[:, 2] > 0))
+    along, second, third = tensors.eigenvalues[rows].T
+    order = np.argsort(second / along, kind="stable")
+    linearity, flatness = 1 - second / along, (second - third) / np.maximum(along - third, 1e-30)
+    best = order[: len(order) // 100 + 1]
+    white = np.sum(linearity > np.median(linearity[best]) / 4) if len(rows) else 0
+    usual = order[white // 8 : white // 4]
+    rows = rows[usual]
     rows = rows[:: len(rows) // _MOST_VOXELS + 1]
     if len(rows) < 10:
         return 0.0
@@ -46,6 +51,6 @@ def dispersion(calibration: Calibration, design: Design) -> float:
         return 0.0
     ratio = (four.mean() + 2 * four.std() / np.sqrt(len(rows))) / two.mean()
     spread = np.log(1 / np.clip(ratio, _LEAST_RATIO, 1)) / (4 * 5 - 2 * 3)
-    flatness = np.median((second - third) / np.maximum(along - third, 1e-30))
-    spread *= np.interp(flatness, _CROSSING, (1, 0))
+    for own, limits in ((best, _BEST_CROSS), (usual, _USUAL_CROSS)):
+        spread *= np.interp(np.median(flatness[own]), limits, (1, 0))
     return float(spread**3 / (spread**2 + _LEAST_SPREAD**2))
