@@ -29,7 +29,7 @@ _ISOTROPIC = [0, -2, -1]
 class Deconvolver:
     """Fits rows of signals on the calling thread. Results have the columns of `Design.matrix`.
 
-    Every lobe is spread by the `dispersion`: the lasso finds the sharp FOD behind that.
+    Every lobe is spread by the `dispersion`.
     """
 
     def __init__(

@@ -12,8 +12,8 @@ from narm_cli.model.design import Design
 from narm_cli.sphere import harmonics
 
 _MOST_VOXELS = 3000
-# Less than this fades out: it is half of what the sharpest lobe of degree 14 has already.
-_LEAST_SPREAD = 0.008
+# It fades out over this range, well under the 0.015 that the sharpest lobe of degree 14 has already.
+_LEAST_SPREAD = (0.006, 0.012)
 # Broader lobes than this would merge crossings that the data can part.
 _LEAST_RATIO = 0.6
 # Crossings must not be taken for fans. In a brain the best hundredth of the tensors are flatter
@@ -53,4 +53,4 @@ def dispersion(calibration: Calibration, design: Design) -> float:
     spread = np.log(1 / np.clip(ratio, _LEAST_RATIO, 1)) / (4 * 5 - 2 * 3)
     for own, limits in ((best, _BEST_CROSS), (usual, _USUAL_CROSS)):
         spread *= np.interp(np.median(flatness[own]), limits, (1, 0))
-    return float(spread**3 / (spread**2 + _LEAST_SPREAD**2))
+    return float(spread * np.interp(spread, _LEAST_SPREAD, (0, 1)))
