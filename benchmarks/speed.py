@@ -20,12 +20,13 @@ import click
 
 from benchmarks import processes, tables
 from benchmarks.processes import GIB, Cost, measure
-from benchmarks.workspace import WORK, UnavailableError, mrtrix, real_scan
+from benchmarks.workspace import CHECKOUT, WORK, UnavailableError, mrtrix, real_scan
 
 # Each method's target, as a multiple of the baseline.
-_METHODS = {"narm-plus": 3, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
+_METHODS = {"narm-plus": 0.35, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
 _EFFICIENCY = 0.85
-_ROUNDS = 7
+_ROUNDS = 3
+_SS3T_VOXELS = 2000
 
 
 def whole_brain(scan: Path, folder: Path, threads: int) -> str:
@@ -39,7 +40,11 @@ def whole_brain(scan: Path, folder: Path, threads: int) -> str:
         fits[method] = narm("fit", dwi, *mask, "--method", method, "-o", f"{method}.nii.gz")
         rows.append(_row(f"`narm fit --method {method}`", fits[method], baseline, target))
     report = narm("fit", dwi, *mask, "-o", "reported.nii.gz", "--report", "report.html")
-    rows.append(_row("`narm fit --report`", report, baseline))
+    added = Cost(report.seconds - fits["narm-plus"].seconds, report.peak_bytes)
+    rows.append(_row("What `--report` adds", added, baseline, 0.1))
+    sure = narm("fit", dwi, *mask, "-o", "sure.nii.gz", "--confidence", "c", "--bedpostx", "b")
+    rows.append(_row("`narm fit --confidence --bedpostx`", sure, baseline, 3))
+    rows.append(_row("SS3T-CSD, scaled up from a sample", _ss3t(scan, folder, threads), baseline))
     rows.append(_row("`narm fit` without a mask", narm("fit", dwi, "-o", "all.nii.gz"), baseline))
     compare = narm("compare", "narm-plus.nii.gz", "narm-ot.nii.gz", *mask)
     rows.append(_row("`narm compare`", compare, baseline, 1))
@@ -114,6 +119,15 @@ def _baseline(scan: Path, folder: Path, threads: int) -> Cost:
     denoise = run("dwidenoise", dwi, "denoised.nii", *mask)
     csd = ("dwi2fod", "csd", "denoised.nii", "csd-response.txt", "csd.nii.gz")
     return denoise.then(run(*csd, *gradients, *mask))
+
+
+def _ss3t(scan: Path, folder: Path, threads: int) -> Cost:
+    """The deconvolution alone, of the baseline's denoised scan. The memory is the sample's."""
+    command = ("-m", "benchmarks.ss3t_time", scan, _SS3T_VOXELS, threads)
+    cost = measure(
+        sys.executable, *command, folder=folder, environment={"PYTHONPATH": str(CHECKOUT)}
+    )
+    return Cost(float((folder / "ss3t-seconds.txt").read_text()), cost.peak_bytes)
 
 
 def _mrtrix(threads: int, folder: Path, *command: object) -> Cost:

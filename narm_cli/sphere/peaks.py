@@ -51,8 +51,12 @@ def peaks_of_block(
     vectors = np.full((len(coefficients), num, 3), np.nan, np.float32)
     counts = np.zeros(len(coefficients), np.uint8)
     lmax = harmonics.degree_of(coefficients.shape[1])
+    if lmax:
+        # Broad lobes leave the higher degrees zero, and a lower degree is searched faster.
+        lmax = int(harmonics.degrees(lmax)[coefficients.any(axis=0)].max(initial=0))
     if not lmax:
         return vectors, counts
+    coefficients = coefficients[:, : harmonics.coefficient_count(lmax)]
     axes, neighbours, to_grid, to_polynomial = _search_tables(lmax)
     block = np.where(np.isfinite(coefficients).all(axis=1)[:, None], coefficients, np.float64(0))
     block[np.linalg.norm(block[:, 1:], axis=1) <= _FLAT * np.abs(block[:, 0])] = 0

@@ -12,7 +12,7 @@ from narm_cli.model.design import Design
 from narm_cli.sphere import harmonics
 
 _MOST_VOXELS = 3000
-# It fades out over this range, well under the 0.015 that the sharpest lobe of degree 14 has already.
+# It fades out over this range, under the 0.015 that the sharpest lobe of degree 14 has already.
 _LEAST_SPREAD = (0.006, 0.012)
 # Broader lobes than this would merge crossings that the data can part.
 _LEAST_RATIO = 0.6
