@@ -5,11 +5,15 @@ READY := $(VENV)/.ready
 
 .PHONY: demo test lint docs clean
 
-# Fit the small real scan that DIPY installs, into demo/.
+# Simulate bundles that curve, fan and cross, on three shells at SNR 15, and fit them into demo/.
 demo: $(READY)
 	mkdir -p demo
-	dwi="$$($(BIN)/python -c 'from dipy.data import get_fnames; print(get_fnames(name="small_64D")[0])')" && \
-	$(BIN)/narm fit "$$dwi" -o demo/fod.nii.gz --peaks demo/peaks.nii.gz --report demo/report.html --force
+	$(BIN)/python -c 'from narm_cli.evaluation.bundle_phantom import bundle_phantom; \
+	from narm_cli.io.results.phantoms import save_phantom; \
+	save_phantom("demo", bundle_phantom(snr=15, size=28))'
+	$(BIN)/narm fit demo/dwi.nii.gz --mask demo/mask.nii.gz -o demo/fod.nii.gz \
+	    --peaks demo/peaks.nii.gz --report demo/report.html --force
+	$(BIN)/narm compare demo/fod.nii.gz demo/truth.nii.gz
 	@echo "Open demo/report.html in a browser."
 
 test: $(READY)

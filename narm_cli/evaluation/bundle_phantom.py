@@ -24,7 +24,7 @@ LEAST_FRACTION = 0.2
 
 # A compartment is its b=0 signal, and its diffusivities along and across the fibre in mm²/s.
 _Compartments = tuple[tuple[float, float, float], ...]
-_WM_S0 = 100.0
+WM_S0 = 100.0
 _GREY_MATTER = ((90.0, 1.1e-3, 1.1e-3), (40.0, 0.4e-3, 0.4e-3))
 _CSF = ((250.0, 3e-3, 3e-3),)
 _TYPICAL_STICK_SHARE = 0.6
@@ -51,16 +51,8 @@ def bundle_phantom(snr: float = 20, size: int = tubes.SIDE, seed: int = 0) -> Bu
     """
     phantom.require_range("snr", snr, 0.1, math.inf)
     phantom.require_range("size", size, 1, 128)
-    voxels, gradients, anatomy = phantom.cube(size), _gradients(), _anatomy(size)
-    clean = np.outer(anatomy.gm, _signal(_GREY_MATTER, gradients, 0))
-    clean += np.outer(anatomy.csf, _signal(_CSF, gradients, 0))
-    for number, tube in enumerate(tubes.TUBES):
-        rows = anatomy.fractions[:, number] > 0
-        cosines = anatomy.axes[rows, number] @ gradients.directions.T
-        fibres = _signal(_white_matter(tube.stick_share), gradients, cosines)
-        clean[rows] += anatomy.fractions[rows, number, None] * fibres
-
-    sigma = _WM_S0 / snr
+    voxels, gradients, anatomy = phantom.cube(size), three_shells(), _anatomy(size)
+    clean, sigma = clean_signal(anatomy, gradients), WM_S0 / snr
     signal = phantom.with_rician_noise(clean, sigma, np.random.default_rng(seed))
     demanded = anatomy.fractions * (anatomy.fractions >= LEAST_FRACTION)
     responses = Responses(
@@ -73,20 +65,32 @@ def bundle_phantom(snr: float = 20, size: int = tubes.SIDE, seed: int = 0) -> Bu
     return BundlePhantom(scan, truth, responses, sigma, anatomy)
 
 
+def clean_signal(anatomy: tubes.Anatomy, gradients: GradientTable) -> np.ndarray:
+    """The signal (voxels, volumes) without noise."""
+    clean = np.outer(anatomy.gm, _signal(_GREY_MATTER, gradients, 0))
+    clean += np.outer(anatomy.csf, _signal(_CSF, gradients, 0))
+    for number, tube in enumerate(tubes.TUBES):
+        rows = anatomy.fractions[:, number] > 0
+        cosines = anatomy.axes[rows, number] @ gradients.directions.T
+        fibres = _signal(_white_matter(tube.stick_share), gradients, cosines)
+        clean[rows] += anatomy.fractions[rows, number, None] * fibres
+    return clean
+
+
 @lru_cache(maxsize=1)
 def _anatomy(size: int) -> tubes.Anatomy:
     side = tubes.SIDE / size
     return tubes.in_voxels(side * phantom.cube(size).coordinates, side)
 
 
-def _gradients() -> GradientTable:
+def three_shells() -> GradientTable:
     """The same even set on each shell, turned so that the shells measure different axes."""
     axes = phantom.spread_axes(DIRECTIONS_PER_SHELL)
     return phantom.protocol({b: np.roll(axes, turn, axis=1) for turn, b in enumerate(SHELLS)})
 
 
 def _white_matter(stick_share: float) -> _Compartments:
-    return (_WM_S0 * stick_share, 2.0e-3, 0.0), (_WM_S0 * (1 - stick_share), 1.6e-3, 0.65e-3)
+    return (WM_S0 * stick_share, 2.0e-3, 0.0), (WM_S0 * (1 - stick_share), 1.6e-3, 0.65e-3)
 
 
 def _signal(
