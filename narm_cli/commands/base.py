@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from narm_cli.commands.help_sections import write_options
 from narm_cli.errors import InputError, NarmError, OutputError, explain
 from narm_cli.runtime.messages import messages_on_stderr, one_line
 from narm_cli.runtime.signals import stop_cleanly
@@ -38,6 +39,9 @@ class Command(click.Command):
             ),
             click.Option(["--debug"], is_flag=True, help="Print the traceback of an error."),
         ]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        write_options(ctx, formatter)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         return super().parse_args(ctx, _with_repeated_response(args))

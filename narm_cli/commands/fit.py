@@ -20,7 +20,7 @@ from narm_cli.commands.parameters import FILE, FOLDER
 @click.option(
     "--fractions",
     type=FILE,
-    help="Also write the amounts of white matter, grey matter and CSF (narm-plus).",
+    help="Also write the amounts of white matter, grey matter and CSF, as one image.",
 )
 @click.option("--gm", type=FILE, help="Also write grey matter in SH units, for mtnormalise.")
 @click.option("--csf", type=FILE, help="Also write CSF in SH units, for mtnormalise.")
@@ -36,7 +36,7 @@ def command(output: Path, **settings: Any) -> None:
     """Estimate the FODs of a scan.
 
     DWI is a 4-D image, NIfTI or .mif. By default the FOD is in MRtrix3's basis and scale, in
-    scanner space. Nothing needs tuning; the options from --lambda to --kappa are for experiments.
+    scanner space. One shell is enough for three tissues, and nothing needs tuning.
 
     \b
     Example:

@@ -34,7 +34,9 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
 
     @stacked(
         _setting(
-            "--method", click.Choice(METHODS), "The estimator; all but narm-plus are the paper's."
+            "--method",
+            click.Choice(METHODS),
+            "The estimator. All but narm-plus are the paper's, and fit white matter only.",
         ),
         shells,
         repair,
@@ -65,9 +67,17 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
             "--lambda", float, "A fixed lasso penalty.  [default: chosen from the data]", "penalty"
         ),
         _setting("--tolerance", float, "The solver's relative tolerance in the final fit."),
-        _setting("--steps", int, "S, the number of smoothing steps.  [default: the method's]"),
         _setting(
-            "--rate", float, "r: step s pools within r^s voxel sides.  [default: the method's]"
+            "--steps",
+            int,
+            "S, the number of NARM's or PMARM's steps; 0 turns all pooling off. narm-plus pools "
+            "once, and NARM's part of its blend reaches r^S voxel sides.  "
+            "[default: the method's]",
+        ),
+        _setting(
+            "--rate",
+            float,
+            "r: step s pools within r^s voxel sides.  [default: the method's]",
         ),
         _setting(
             "--alpha", float, "The share of voxels at each end whose gamma is rescaled (NARM)."
@@ -75,7 +85,8 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting(
             "--gamma",
             float,
-            "Larger pools less. A fixed gamma, or for narm-plus a factor on its own.",
+            "Larger pools less. For narm-plus, a factor on the gammas of NARM's part of its blend; "
+            "else a fixed gamma.",
         ),
         _setting("--c0", float, "The constant of PMARM's stopping rule."),
         _setting(

@@ -1,0 +1,34 @@
+"""The headings of a long `--help`, and the flags under each."""
+
+import click
+
+# In the order of the help. A command shows the flags that it has, and no empty section.
+SECTIONS = {
+    "Study": "--participant-label --group-response --scheduler --worker-wait",
+    "Outputs": "--output --peaks --report --fractions --gm --csf --maps --basis",
+    "Scan": "--mask --auto-mask --bval --bvec --grad --grad-dev --shells --b0-threshold",
+    "Model": "--response --normalise --sigma --no-repair",
+    "Running": "--force --quiet --threads --debug --help",
+    "Experiments": "--method --lmax --fod-lmax --lambda --tolerance --steps --rate --gamma",
+    "Experiments with the paper's methods only": "--alpha --c0 --ot --kappa",
+}
+# A command with no more options than this lists them under one heading.
+_FEW = 20
+
+
+def write_options(ctx: click.Context, formatter: click.HelpFormatter) -> None:
+    """Write the command's options, by section if they are many. Any without one come last."""
+    options = {
+        max(param.opts, key=len): record
+        for param in ctx.command.get_params(ctx)
+        if isinstance(param, click.Option) and (record := param.get_help_record(ctx))
+    }
+    sections = {
+        heading: [options.pop(flag) for flag in flags.split() if flag in options]
+        for heading, flags in (SECTIONS if len(options) > _FEW else {}).items()
+    }
+    sections["Other options" if sections else "Options"] = list(options.values())
+    for heading, records in sections.items():
+        if records:
+            with formatter.section(heading):
+                formatter.write_dl(records)
