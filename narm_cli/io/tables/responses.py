@@ -100,6 +100,12 @@ def _scilpy_tensor(values: np.ndarray, path: Path) -> Response | None:
     for rows in (values, values.T):
         if rows.shape[1] != 4 or (rows <= 0).any() or (rows[:, 3] <= rows[:, 0]).any():
             continue
+        if len(rows) > 1 and (rows[:, :3] < _LARGEST_DIFFUSIVITY).all():
+            raise InputError(
+                f"{path} holds a tensor for each of {len(rows)} shells, as `scil_frf_msmt` writes, "
+                "and does not say what their b-values are. Leave out --response, or give the "
+                "files of `narm response`, `dwi2response` or `scil_frf_ssst`."
+            )
         along, across = rows[0, 0], rows[0, 1:3].mean()
         if len(rows) > 1 or not across < along < _LARGEST_DIFFUSIVITY:
             raise InputError(

@@ -87,7 +87,9 @@ def test_tissues_are_recognised_in_any_order():
         ("0 1000 1000", "not a response"),
         ("9 2 1\n8 3 1", "not a response"),
         ("1.7 0.3 0.3 1000", "mm²/s"),
-        ("0.0017 0.0003 0.0003 900\n0.0015 0.0003 0.0003 900", "one fibre's tensor"),
+        ("0.0017 0.0003 0.0003 900\n0.0015 0.0003 0.0003 900", "2 shells, as `scil_frf_msmt`"),
+        ("0.003 0.003 0.003 2000\n" * 4, "4 shells, as `scil_frf_msmt`"),
+        ("0.0003 0.0017 0.0017 900", "one fibre's tensor"),
     ],
 )
 def test_refusals(text, message):
