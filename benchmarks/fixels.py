@@ -1,0 +1,86 @@
+"""Fixel-based analysis of a simulated study, by narm and by MRtrix3: `python -m benchmarks.fixels`.
+
+It writes the tables of docs/fixels.md. Remove benchmarks/work/fixels after a change to narm.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from benchmarks import fixel_route as route
+from benchmarks import fixel_scores as scores
+from benchmarks.fixel_study import subjects
+from benchmarks.peers import once
+from benchmarks.tables import markdown, publish
+from benchmarks.workspace import CHECKOUT, WORK, mrtrix, real_scan
+
+PAGE = CHECKOUT / "docs" / "fixels.md"
+FOLDER = WORK / "fixels"
+PEOPLE = subjects(per_group=6)
+TEMPLATE_PEAK = 0.06
+PEAKS = (0.06, 0.1, 0.2, 0.3)
+REAL_SCAN = "mdt-b1k-b2k"
+
+Fitter = Callable[[Path, Sequence[Path]], None]
+PIPELINES: dict[str, tuple[str, Fitter]] = {
+    "narm": ("narm", route.fit_by_narm),
+    "unpooled": ("narm `--steps 0`", partial(route.fit_by_narm, options=["--steps", "0"])),
+    "mrtrix": ("MRtrix3", route.fit_by_mrtrix),
+}
+
+
+def main() -> None:
+    base, columns, sweeps = FOLDER / "three-shells", {}, []
+    scans = [base / "scans" / subject.name for subject in PEOPLE]
+    once(base / "scans", partial(_simulate, scans))
+    for name, (title, fitter) in PIPELINES.items():
+        _analyse(base / name, scans, fitter)
+        columns[title] = scores.of_study(base / name, PEOPLE)
+        if name != "unpooled":
+            sweeps.append([title, *scores.of_thresholds(base / name, PEOPLE[0], PEAKS)])
+    measures = next(iter(columns.values()))
+    rows = [[measure, *(column[measure] for column in columns.values())] for measure in measures]
+    publish("study", markdown(["", *columns], rows), PAGE)
+    publish("thresholds", markdown(["`-fmls_peak_value`", *map(str, PEAKS)], sweeps), PAGE)
+    header = ["", "Median main peak", *(f"Fixels at {peak}" for peak in PEAKS)]
+    publish("real", markdown(header, _real_rows()), PAGE)
+
+
+def _simulate(scans: Sequence[Path]) -> None:
+    for subject, scan in zip(PEOPLE, scans, strict=True):
+        subject.save(scan)
+
+
+def _analyse(folder: Path, scans: Sequence[Path], fitter: Fitter) -> None:
+    folder.mkdir(exist_ok=True)
+    once(folder / "fit", partial(fitter, folder, scans))
+    once(folder / "normalise", partial(route.normalise, folder, scans))
+    once(folder / "template", partial(route.build_template, folder, scans))
+    once(folder / "compare", partial(route.compare_groups, folder, PEOPLE, TEMPLATE_PEAK))
+
+
+def _real_rows() -> list[list[str]]:
+    """Lobes in a real brain's white matter, which is where FA is above 0.4."""
+    source, base = real_scan(REAL_SCAN), FOLDER / "real"
+    (scan := base / "scan").mkdir(parents=True, exist_ok=True)
+    gradients = ["-fslgrad", source / "dwi.bvec", source / "dwi.bval"]
+    exported = ["-export_grad_fsl", "dwi.bvec", "dwi.bval"]
+    mrtrix("mrconvert", source / "dwi.nii.gz", "dwi.nii", *gradients, *exported, folder=scan)
+    mrtrix("mrconvert", source / "mask.nii.gz", "mask.nii", folder=scan)
+    mrtrix("dwi2tensor", "dwi.nii", "tensor.nii", *gradients, "-mask", "mask.nii", folder=scan)
+    mrtrix("tensor2metric", "tensor.nii", "-fa", "fa.nii", folder=scan)
+    mrtrix("mrthreshold", "fa.nii", "-abs", 0.4, "white.nii", folder=scan)
+    # The scan has two slices, so the denoiser's patch must lie flat.
+    by_mrtrix = partial(route.fit_by_mrtrix, patch="11,11,1")
+    fitters: dict[str, Fitter] = {"narm": route.fit_by_narm, "MRtrix3": by_mrtrix}
+    rows = []
+    for title, fitter in fitters.items():
+        (folder := base / title.lower()).mkdir(exist_ok=True)
+        once(folder / "fit", partial(fitter, folder, [scan]))
+        route.normalise(folder, [scan])
+        rows.append([title, *scores.of_lobes(folder / scan.name, scan / "white.nii", PEAKS)])
+    return rows
+
+
+if __name__ == "__main__":
+    main()
