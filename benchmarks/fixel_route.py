@@ -40,7 +40,9 @@ def fit_by_narm(folder: Path, scans: Sequence[Path], options: Sequence[str] = ()
         run("fit", scan, "mif", *given, "--normalise", "none", *options)
 
 
-def fit_by_mrtrix(folder: Path, scans: Sequence[Path], patch: str = "5") -> None:
+def fit_by_mrtrix(
+    folder: Path, scans: Sequence[Path], patch: str = "5", tissues: Sequence[str] = TISSUES
+) -> None:
     """The same by `dwidenoise`, `dwi2response dhollander` and `msmt_csd`."""
     for scan in scans:
         (own := folder / scan.name).mkdir(parents=True, exist_ok=True)
@@ -52,7 +54,7 @@ def fit_by_mrtrix(folder: Path, scans: Sequence[Path], patch: str = "5") -> None
         files = [f"{tissue}.txt" for tissue in TISSUES]
         mrtrix("dwi2response", "dhollander", "dwi.mif", *files, *mask, folder=own)
     means = dict(zip(TISSUES, _mean_responses(folder, scans), strict=True))
-    pairs = [word for tissue in TISSUES for word in (means[tissue], f"{tissue}.mif")]
+    pairs = [word for tissue in tissues for word in (means[tissue], f"{tissue}.mif")]
     for scan in scans:
         mrtrix("dwi2fod", "msmt_csd", "dwi.mif", *pairs, folder=folder / scan.name)
 
@@ -61,7 +63,8 @@ def normalise(folder: Path, scans: Sequence[Path]) -> None:
     """Write each subject's wm_norm.mif."""
     for scan in scans:
         own = folder / scan.name
-        pairs = [name for tissue in TISSUES for name in (f"{tissue}.mif", f"{tissue}_norm.mif")]
+        fitted = [tissue for tissue in TISSUES if (own / f"{tissue}.mif").exists()]
+        pairs = [name for tissue in fitted for name in (f"{tissue}.mif", f"{tissue}_norm.mif")]
         # The slab is a few centimetres wide: a cubic field would follow its anatomy.
         mrtrix("mtnormalise", *pairs, "-mask", scan / "mask.nii", "-order", 1, folder=own)
 

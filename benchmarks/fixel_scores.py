@@ -8,11 +8,12 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks.fixel_study import LESION, LESIONED, Subject, anatomy_at, lesion_share
+from benchmarks.fixel_study import LESION, LESIONED, SLAB, Subject, anatomy_at, lesion_share
 from benchmarks.workspace import mrtrix
 from narm_cli.evaluation.bundle_phantom import LEAST_FRACTION
 from narm_cli.evaluation.phantom import VOXEL_SIDE
 from narm_cli.evaluation.tubes import Anatomy
+from narm_cli.io.images.reader import open_image
 
 _SAME_FIBRE = np.cos(np.radians(20))
 _NO_TUBE = -1
@@ -68,7 +69,7 @@ def of_study(folder: Path, people: Sequence[Subject]) -> dict[str, str]:
         found, true = (
             1 - d[ill][:, chosen].mean() / d[~ill][:, chosen].mean() for d in (density, truth)
         )
-        return f"{found:.1%} ({true:.0%})"
+        return f"{found:z.1%} ({true:.0%})"
 
     def effect(chosen: np.ndarray) -> str:
         controls, patients = density[~ill][:, chosen], density[ill][:, chosen]
@@ -96,6 +97,18 @@ def of_study(folder: Path, people: Sequence[Subject]) -> dict[str, str]:
         "Significant in other tubes": count(~trunk & (fixels.tube != _NO_TUBE)),
         "Significant among false fixels": count(fixels.tube == _NO_TUBE),
     }
+
+
+def of_pair(folder: Path, pair: Sequence[Subject]) -> str:
+    """The loss of density from a control to a patient who lies alike, in the lesion's voxels that
+    hold one fibre."""
+    places = SLAB.coordinates + pair[0].shift
+    chosen = (anatomy_at(places).fractions[:, LESIONED] > 0.99) & (lesion_share(places) == 1)
+    control, patient = (
+        open_image(folder / subject.name / "wm_norm.mif").read(SLAB)[chosen, 0].mean()
+        for subject in pair
+    )
+    return f"{1 - patient / control:z.0%}"
 
 
 def of_thresholds(folder: Path, subject: Subject, peaks: Sequence[float]) -> list[str]:

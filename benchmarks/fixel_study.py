@@ -47,9 +47,11 @@ class Subject:
         healthy = anatomy_at(places)
         return replace(healthy, fractions=self.fractions(healthy, places))
 
-    def save(self, folder: Path) -> None:
-        """Write dwi.nii with its gradients, and mask.nii."""
+    def save(self, folder: Path, shell: float | None = None) -> None:
+        """Write dwi.nii with its gradients, and mask.nii. Without a `shell`, it has all three."""
         rng, gradients = np.random.default_rng(self.seed), three_shells()
+        if shell:
+            gradients = gradients.select(gradients.is_b0 | (gradients.b_values == shell))
         across = SLAB.coordinates / SLAB.coordinates.max(axis=0) - 0.5
         bias = np.exp(across @ rng.normal(0, 0.15, 3))
         clean = bias[:, None] * clean_signal(self.anatomy(), gradients)
@@ -72,6 +74,11 @@ def subjects(per_group: int) -> list[Subject]:
             own = np.minimum(densities[number], 1)
             found.append(Subject(f"{group}{number}", group == "patient", shift, own, len(found)))
     return found
+
+
+def aligned_pair() -> list[Subject]:
+    """A control and a patient who need no registration."""
+    return [replace(subject, shift=np.zeros(3)) for subject in subjects(per_group=1)]
 
 
 def anatomy_at(places: np.ndarray) -> tubes.Anatomy:

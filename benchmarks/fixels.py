@@ -9,10 +9,11 @@ from pathlib import Path
 
 from benchmarks import fixel_route as route
 from benchmarks import fixel_scores as scores
-from benchmarks.fixel_study import subjects
+from benchmarks.fixel_study import aligned_pair, subjects
 from benchmarks.peers import once
 from benchmarks.tables import markdown, publish
 from benchmarks.workspace import CHECKOUT, WORK, mrtrix, real_scan
+from narm_cli.evaluation.bundle_phantom import SHELLS
 
 PAGE = CHECKOUT / "docs" / "fixels.md"
 FOLDER = WORK / "fixels"
@@ -42,6 +43,8 @@ def main() -> None:
     rows = [[measure, *(column[measure] for column in columns.values())] for measure in measures]
     publish("study", markdown(["", *columns], rows), PAGE)
     publish("thresholds", markdown(["`-fmls_peak_value`", *map(str, PEAKS)], sweeps), PAGE)
+    rows = [_one_shell_row(shell) for shell in SHELLS]
+    publish("one-shell", markdown(["Shell", "narm", "MRtrix3"], rows), PAGE)
     header = ["", "Median main peak", *(f"Fixels at {peak}" for peak in PEAKS)]
     publish("real", markdown(header, _real_rows()), PAGE)
 
@@ -57,6 +60,19 @@ def _analyse(folder: Path, scans: Sequence[Path], fitter: Fitter) -> None:
     once(folder / "normalise", partial(route.normalise, folder, scans))
     once(folder / "template", partial(route.build_template, folder, scans))
     once(folder / "compare", partial(route.compare_groups, folder, PEOPLE, TEMPLATE_PEAK))
+
+
+def _one_shell_row(shell: float) -> list[str]:
+    pair, base = aligned_pair(), FOLDER / f"b{shell:.0f}"
+    scans = [base / "scans" / subject.name for subject in pair]
+    for subject, scan in zip(pair, scans, strict=True):
+        once(scan, partial(subject.save, scan, shell))
+    by_mrtrix = partial(route.fit_by_mrtrix, tissues=("wm", "csf"))
+    fitters: dict[str, Fitter] = {"narm": route.fit_by_narm, "mrtrix": by_mrtrix}
+    for name, fitter in fitters.items():
+        once(base / name / "fit", partial(fitter, base / name, scans))
+        route.normalise(base / name, scans)
+    return [f"b={shell:.0f}", *(scores.of_pair(base / name, pair) for name in fitters)]
 
 
 def _real_rows() -> list[list[str]]:

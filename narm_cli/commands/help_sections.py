@@ -8,6 +8,7 @@ SECTIONS = {
     "Outputs": "--output --peaks --report --fractions --gm --csf --maps --basis",
     "Scan": "--mask --auto-mask --bval --bvec --grad --grad-dev --shells --b0-threshold",
     "Model": "--response --normalise --sigma --no-repair",
+    "Confidence": "--confidence --bedpostx --samples --seed",
     "Running": "--force --quiet --threads --debug --help",
     "Experiments": "--method --lmax --fod-lmax --lambda --tolerance --steps --rate --gamma",
     "Experiments with the paper's methods only": "--alpha --c0 --ot --kappa",

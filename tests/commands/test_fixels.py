@@ -1,6 +1,5 @@
 """The tissues in SH units, and the recipe of docs/fixels.md through MRtrix3's own commands."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 
 from benchmarks import fixel_route
 from benchmarks.fixel_scores import Fixels
-from benchmarks.fixel_study import LESIONED, LOSS, lesion_share, subjects
+from benchmarks.fixel_study import LESIONED, LOSS, aligned_pair, lesion_share
 from tests.studies import BATCH, add, output
 from tests.support import narm, refusal
 from tests.synthetic import read, save, synthetic
@@ -58,7 +57,7 @@ def test_the_papers_methods_have_no_tissues(flag):
 
 def test_the_recipe_finds_a_loss_of_fibres_despite_gains_and_bias_fields(mrtrix):
     """The two subjects are aligned, so the control stands in for the template."""
-    people = [replace(subject, shift=np.zeros(3)) for subject in subjects(per_group=1)]
+    people = aligned_pair()
     scans = [Path.cwd() / "scans" / subject.name for subject in people]
     near_the_lesion = np.zeros((22, 14, 12), np.uint8)
     near_the_lesion[4:18, 3:8, 3:12] = 1
