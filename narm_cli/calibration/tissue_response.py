@@ -29,6 +29,7 @@ _MOST_FA_SHARES = (0.3, 0.45)
 _FLUID_OVER_GREY = 2.0
 _FLUID_OVER_FIBRES = 3.0
 _FEWEST_VOXELS = 10
+_LEAST_SHARE = 1e-5
 
 
 def tissue_responses(
@@ -145,7 +146,9 @@ def _mean_response(scan: Scan, rows: np.ndarray, sigma: float) -> Response:
         response = smooth_response.of_isotropic(_without_floor(signal, sigma), table)
         return replace(response, voxel_count=len(rows))
     means = np.bincount(table.shell_of, signal) / np.bincount(table.shell_of)
-    coefficients = np.sqrt(4 * np.pi) * _without_floor(means, sigma)[:, None]
+    # Never zero, since MRtrix3's `responsemean` divides by it.
+    means = np.maximum(_without_floor(means, sigma), _LEAST_SHARE * means[0])
+    coefficients = np.sqrt(4 * np.pi) * means[:, None]
     return Response(coefficients, table.shells, voxel_count=len(rows))
 
 

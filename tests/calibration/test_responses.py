@@ -3,6 +3,7 @@ import logging
 import numpy as np
 import pytest
 
+from benchmarks import heads
 from narm_cli.calibration.calibrate import estimate_response
 from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
@@ -61,6 +62,12 @@ def test_grey_matter_and_csf_are_found():
     found = estimate_response(phantom.scan, tissues=True)
     for ours, truth in [(found.gm, phantom.responses.gm), (found.csf, phantom.responses.csf)]:
         np.testing.assert_allclose(ours.coefficients, truth.coefficients, atol=0.1 * truth.s0)
+
+
+def test_no_shell_of_a_tissue_is_zero_once_the_floor_is_off():
+    for seed in range(3):
+        scan = heads.head(heads.shells((1000, 20), (5000, 20)), shape=(16, 16, 12)).noisy(seed=seed)
+        assert (estimate_response(scan.scan(), tissues=True).csf.coefficients > 0).all()
 
 
 def test_a_response_without_shells_or_b0_gets_them_from_the_scan():
