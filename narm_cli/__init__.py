@@ -11,6 +11,7 @@ from narm_cli.version import VERSION as __version__
 
 _NAMES_BY_MODULE = {
     "errors": ("InputError", "NarmError", "OutputError"),
+    "estimators.confidence": ("Confidence",),
     "estimators.fitting": ("fit",),
     "estimators.options": ("FitOptions",),
     "estimators.peaks": ("find_peaks",),
@@ -20,6 +21,8 @@ _NAMES_BY_MODULE = {
     "calibration.calibrate": ("estimate_response",),
     "estimators.result": ("FitResult", "Status"),
     "evaluation.comparison": ("Comparison", "compare"),
+    "io.results.bedpostx": ("save_bedpostx",),
+    "io.results.confidence": ("save_confidence",),
     "io.results.fods": ("load_fod", "save_fod"),
     "io.results.peaks": ("load_peaks", "save_peaks"),
     "io.tables.responses": ("load_responses", "save_response"),
@@ -33,23 +36,26 @@ _NAMES_BY_MODULE = {
 }
 
 __all__ = [
-    "Comparison", "FitOptions", "FitResult", "Fod", "GradientCheck", "GradientTable", "InputError",
-    "NarmError", "OutputError", "Peaks", "Response", "Responses", "Scan", "Status", "Voxels",
-    "__version__", "check_gradients", "compare", "estimate_response", "find_peaks", "fit",
-    "load_fod", "load_peaks", "load_responses", "load_scan", "save_fod", "save_peaks",
-    "save_report", "save_response", "scan_from_arrays", "set_threads",
+    "Comparison", "Confidence", "FitOptions", "FitResult", "Fod", "GradientCheck", "GradientTable",
+    "InputError", "NarmError", "OutputError", "Peaks", "Response", "Responses", "Scan", "Status",
+    "Voxels", "__version__", "check_gradients", "compare", "estimate_response", "find_peaks", "fit",
+    "load_fod", "load_peaks", "load_responses", "load_scan", "save_bedpostx", "save_confidence",
+    "save_fod", "save_peaks", "save_report", "save_response", "scan_from_arrays", "set_threads",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from narm_cli.calibration.calibrate import estimate_response
     from narm_cli.calibration.gradient_check import GradientCheck, check_gradients
     from narm_cli.errors import InputError, NarmError, OutputError
+    from narm_cli.estimators.confidence import Confidence
     from narm_cli.estimators.fitting import fit
     from narm_cli.estimators.options import FitOptions
     from narm_cli.estimators.peaks import find_peaks
     from narm_cli.estimators.result import FitResult, Status
     from narm_cli.evaluation.comparison import Comparison, compare
     from narm_cli.io.arrays import scan_from_arrays
+    from narm_cli.io.results.bedpostx import save_bedpostx
+    from narm_cli.io.results.confidence import save_confidence
     from narm_cli.io.results.fods import load_fod, save_fod
     from narm_cli.io.results.peaks import load_peaks, save_peaks
     from narm_cli.io.scans import load_scan

@@ -22,6 +22,11 @@ from narm_cli.estimators.options import FitOptions
     help="Fit only these participants. Such jobs may write into one OUT at the same time.",
 )
 @click.option("--group-response", is_flag=True, help="Use the mean response of all scans in IN.")
+@click.option(
+    "--confidence",
+    is_flag=True,
+    help="Also write each peak's 95% cone and its probability of being real (narm-plus).",
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Hand the scans to this Dask scheduler.")
 @click.option(
     "--worker-wait",
@@ -43,6 +48,7 @@ def command(
     out: Path,
     labels: tuple[str, ...],
     group_response: bool,
+    confidence: bool,
     scheduler: str | None,
     worker_wait: float,
     auto_mask: bool,
@@ -82,6 +88,7 @@ def command(
         out=out.absolute(),
         labels=[label for given in (*labels, *ctx.args) for label in given.split(",")],
         group_response=group_response,
+        confidence=confidence,
         responses=tuple(path.absolute() for path in responses),
         auto_mask=auto_mask,
         b0_threshold=b0_threshold,

@@ -9,6 +9,7 @@ import numpy as np
 from narm_cli.calibration.calibrate import Calibration, calibrate
 from narm_cli.calibration.responses import ResponseRequest
 from narm_cli.errors import InputError
+from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.inputs import FitInputs, VoxelFits
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.plus.recipe import narm_plus
@@ -16,7 +17,7 @@ from narm_cli.estimators.published.narm import narm, pmarm
 from narm_cli.estimators.published.sn_lasso import sn_lasso
 from narm_cli.estimators.result import FitResult, Status
 from narm_cli.model.design import build_design
-from narm_cli.model.fod import Fod
+from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.gradients import listing
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
@@ -40,18 +41,33 @@ PLUS_DATA_DEGREE = 8
 
 
 def fit(
-    scan: Scan, responses: Responses | None = None, options: FitOptions | None = None
+    scan: Scan,
+    responses: Responses | None = None,
+    options: FitOptions | None = None,
+    *,
+    confidence: bool = False,
 ) -> FitResult:
     """Estimate the FOD of every voxel of `scan`.
 
     Responses that are needed and not given are estimated from the scan. Damaged measurements
     are repaired in a copy. Voxels beyond repair are skipped, and never serve as neighbours.
+    With `confidence`, the result also tells how sure each peak is.
 
     Raises:
         InputError: If the scan, the responses and the options do not suit each other.
     """
     options = options or FitOptions()
-    return fit_by(_METHODS[options.method], scan, responses, options)
+    if confidence:
+        require_confidence(options)
+    return fit_by(_METHODS[options.method], scan, responses, options, confidence=confidence)
+
+
+def require_confidence(options: FitOptions) -> None:
+    if options.method != "narm-plus":
+        raise InputError(
+            f"{options.method} does not know the errors of its peaks. Use narm-plus, or leave out "
+            "--confidence and --bedpostx."
+        )
 
 
 def fit_by(
@@ -59,6 +75,8 @@ def fit_by(
     scan: Scan,
     responses: Responses | None,
     options: FitOptions,
+    *,
+    confidence: bool = False,
 ) -> FitResult:
     """`fit`, with `method` standing in for the one that `options` names."""
     with recorded_warnings() as warnings:
@@ -66,7 +84,7 @@ def fit_by(
         calibration = calibrate(
             scan, request, shells=options.shells, sigma=options.sigma, repair=options.repair
         )
-        inputs = _inputs(calibration, options)
+        inputs = replace(_inputs(calibration, options), wants_confidence=confidence)
         result = _result(scan, inputs, method(inputs))
         _log_status(scan, result.status)
     return replace(result, warnings=tuple(warnings))
@@ -136,6 +154,11 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         assert voxelwise is not None
         return voxelwise(own_row[rows])[:, :count] * usable[rows, None]
 
+    if sure := fits.confidence:
+        vectors, counts = everywhere(sure.peaks.vectors, np.nan), everywhere(sure.peaks.counts)
+        tables = (everywhere(t, np.nan) for t in (sure.spreads, sure.probability, sure.fractions))
+        sure = Confidence(Peaks(vectors, counts, scan.voxels), *tables)
+
     options = inputs.options
     return FitResult(
         fod=Fod(coefficients[:, :count], scan.voxels),
@@ -163,6 +186,7 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         unsmoothed=None if voxelwise is None else unsmoothed,
         gradient_check=inputs.calibration.gradient_check,
         repairs=inputs.calibration.repairs,
+        confidence=sure,
     )
 
 

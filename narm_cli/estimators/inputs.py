@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from narm_cli.calibration.calibrate import Calibration
+from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.options import FitOptions
 from narm_cli.model.design import Design
 from narm_cli.model.scan import Scan
@@ -26,6 +27,7 @@ class FitInputs:
     design: Design
     fod_lmax: int
     options: FitOptions
+    wants_confidence: bool = False
 
     @property
     def scan(self) -> Scan:
@@ -93,3 +95,4 @@ class VoxelFits:
     neighbours: np.ndarray
     parameters: dict[str, object] = field(default_factory=dict)
     unsmoothed: Callable[[np.ndarray], np.ndarray] | None = None
+    confidence: Confidence | None = None

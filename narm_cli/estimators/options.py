@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     import numpy as np
 
 METHODS = ("narm-plus", "sn-lasso", "pmarm", "narm-ot-1", "narm-ot", "narm-h")
+DEFAULT_SAMPLES, MOST_SAMPLES = 50, 1000
+"""Of each fibre, for FSL."""
 
 _MOST_RADIUS = 32
 

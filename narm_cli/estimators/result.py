@@ -8,6 +8,7 @@ import numpy as np
 
 from narm_cli.calibration.gradient_check import GradientCheck
 from narm_cli.calibration.repair_record import Repairs
+from narm_cli.estimators.confidence import Confidence
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses
 
@@ -42,6 +43,7 @@ class FitResult:
         gradient_check: The test of the gradient table's axes.
         warnings: What the fit warned of.
         repairs: What was mended before the fit; None if repairs were turned off.
+        confidence: How sure each peak is; None unless it was asked for.
     """
 
     fod: Fod
@@ -55,3 +57,4 @@ class FitResult:
     gradient_check: GradientCheck | None = None
     warnings: tuple[str, ...] = ()
     repairs: Repairs | None = None
+    confidence: Confidence | None = None

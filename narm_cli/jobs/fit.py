@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from narm_cli.errors import InputError
-from narm_cli.estimators.fitting import fit
-from narm_cli.estimators.options import FitOptions
+from narm_cli.estimators.fitting import fit, require_confidence
+from narm_cli.estimators.options import DEFAULT_SAMPLES, FitOptions
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.estimators.result import FitResult
 from narm_cli.io.outputs import Outputs
+from narm_cli.io.results.bedpostx import bedpostx_files, save_bedpostx
 from narm_cli.io.results.bvec_frames import bvec_record, question_export
+from narm_cli.io.results.confidence import confidence_files, save_confidence
 from narm_cli.io.results.fods import save_fod
 from narm_cli.io.results.maps import map_files, save_maps
 from narm_cli.io.results.peaks import save_peaks
@@ -40,7 +42,8 @@ class RecordedFit:
 class FitJob:
     """The inputs, settings and outputs of a fit. Each optional output is None if not wanted.
 
-    Without `needs_fractions`, the tissues' images are written only if the fit has any.
+    Without `needs_fractions`, the tissues' images are written only if the fit has any. With
+    `needs_confidence`, that is measured even if no folder is named for it.
     """
 
     scan_files: ScanFiles
@@ -58,13 +61,20 @@ class FitJob:
     needs_fractions: bool = True
     maps: Path | None = None
     report: Path | None = None
+    confidence: Path | None = None
+    needs_confidence: bool = False
+    bedpostx: Path | None = None
+    samples: int = DEFAULT_SAMPLES
+    seed: int = 0
 
     def outputs(self) -> Outputs:
         maps = map_files(self.maps, self.fod).values() if self.maps else []
+        sure = confidence_files(self.confidence) if self.confidence else ()
+        fsl = bedpostx_files(self.bedpostx) if self.bedpostx else []
         return Outputs(
-            images=[self.fod, self.peaks, self.fractions, self.gm, self.csf, *maps],
+            images=[self.fod, self.peaks, self.fractions, self.gm, self.csf, *maps, *sure, *fsl],
             texts=[sidecar_of(self.fod), self.report],
-            folders=[self.maps],
+            folders=[self.maps, self.confidence, self.bedpostx],
             inputs=[*self.scan_files.paths(), *self.responses, self.sigma_map],
             force=self.force,
         )
@@ -80,6 +90,8 @@ class FitJob:
     def estimate(self) -> RecordedFit:
         if self.needs_fractions and (self.fractions or self.gm or self.csf):
             _require_tissues(self.options)
+        if confidence := bool(self.needs_confidence or self.confidence or self.bedpostx):
+            require_confidence(self.options)
         with recorded_warnings() as warnings:
             responses = load_responses(*self.responses) if self.responses else None
             scan, options = self.scan_files.load(), self.options
@@ -88,7 +100,7 @@ class FitJob:
             question_export(self.basis, bvecs)
             if self.sigma_map:
                 options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
-            result = fit(scan, responses, options)
+            result = fit(scan, responses, options, confidence=confidence)
         inputs = {**self.scan_files.by_role(), "response": self.responses, "sigma": self.sigma_map}
         record = {
             "command": self.command,
@@ -101,6 +113,8 @@ class FitJob:
             "warnings": warnings,
             **fit_record(result),
         }
+        if self.bedpostx:
+            record["bedpostx"] = {"samples": self.samples, "seed": self.seed}
         return RecordedFit(scan, result, record)
 
     def save(self, fitted: RecordedFit) -> None:
@@ -113,9 +127,13 @@ class FitJob:
 
             warnings = fitted.record["warnings"]
             write_report(self.report, fitted.scan, replace(result, warnings=warnings), self.command)
+        if self.confidence:
+            save_confidence(self.confidence, result.confidence)
+        if self.bedpostx:
+            save_bedpostx(self.bedpostx, result.confidence, samples=self.samples, seed=self.seed)
         if not (self.peaks or self.maps):
             return
-        peaks = find_peaks(result.fod)
+        peaks = result.confidence.peaks if result.confidence else find_peaks(result.fod)
         if self.peaks:
             save_peaks(self.peaks, peaks)
         if self.maps:

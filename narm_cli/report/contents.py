@@ -7,6 +7,7 @@ import numpy as np
 
 from narm_cli.calibration.gradient_check import GradientCheck
 from narm_cli.calibration.repair_record import Repairs
+from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.result import FitResult, Status
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses
@@ -18,8 +19,8 @@ from narm_cli.version import VERSION
 class ReportContents:
     """An `fod`, and whatever else is known. The scan and every array have the FOD's rows.
 
-    `responses`, `noise`, `neighbours`, `fractions`, `unsmoothed`, `repairs` and `parameters` are
-    as in `FitResult`.
+    `responses`, `noise`, `neighbours`, `fractions`, `unsmoothed`, `repairs`, `confidence` and
+    `parameters` are as in `FitResult`.
 
     Attributes:
         name: The page's title.
@@ -40,6 +41,7 @@ class ReportContents:
     unsmoothed: Callable[[np.ndarray], np.ndarray] | None = None
     gradients: GradientCheck | None = None
     repairs: Repairs | None = None
+    confidence: Confidence | None = None
     parameters: Mapping[str, object] = field(default_factory=dict)
     counts: Mapping[str, int] = field(default_factory=dict)
     warnings: Sequence[str] = ()
@@ -60,6 +62,7 @@ class ReportContents:
             unsmoothed=result.unsmoothed,
             gradients=result.gradient_check,
             repairs=result.repairs,
+            confidence=result.confidence,
             parameters=result.parameters,
             counts={
                 status.name.lower(): int(np.sum(result.status == status)) for status in troubles

@@ -6,12 +6,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from narm_cli.report.planes import Plane, side_by_side
 
 _COUNT_COLOURS = ("#3a3a3a", "#3b78c2", "#58c48b", "#f5d547", "#e8473f")
+_CONE_TICKS = (3, 5, 10, 20, 45, 90)
 
 
 def colour_map(planes: Sequence[Plane], colours: np.ndarray) -> Figure:
@@ -37,6 +38,20 @@ def scalar_map(planes: Sequence[Plane], values: np.ndarray, label: str, lowest: 
     highest = max(np.quantile(known, 0.99), 1.5 * np.median(known)) if len(known) else lowest
     norm = Normalize(lowest, highest if highest > lowest else lowest + 1)
     return _scaled_map(planes, values, ScalarMappable(norm, colormaps["viridis"]), label)
+
+
+def cone_map(planes: Sequence[Plane], cones: np.ndarray) -> Figure:
+    """On one scale for all scans, where bright is sure."""
+    scale = ScalarMappable(LogNorm(_CONE_TICKS[0], _CONE_TICKS[-1]), colormaps["viridis_r"])
+    figure = _scaled_map(planes, cones, scale, "degrees")
+    figure.axes[-1].set_yticks(_CONE_TICKS, list(map(str, _CONE_TICKS)))
+    figure.axes[-1].minorticks_off()
+    return figure
+
+
+def probability_map(planes: Sequence[Plane], probabilities: np.ndarray) -> Figure:
+    scale = ScalarMappable(Normalize(0, 1), colormaps["viridis"])
+    return _scaled_map(planes, probabilities, scale, "probability")
 
 
 def paint(axes: Axes, plane: Plane, picture: np.ndarray) -> None:

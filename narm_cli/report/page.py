@@ -8,6 +8,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.model.fod import Peaks
 from narm_cli.report import canvas, charts, contrast, damage, glyphs, maps, methods
@@ -89,6 +90,8 @@ def _map_sections(
         "white matter. Speckle is noise, and is usual in grey matter and CSF.",
         maps.count_map(planes, peaks.counts),
     )
+    if contents.confidence is not None:
+        yield from _confidence_sections(contents.confidence, planes)
     if contents.fractions is not None:
         total = np.maximum(contents.fractions.sum(axis=1, keepdims=True), 1e-30)
         yield _section(
@@ -109,6 +112,22 @@ def _map_sections(
             "How many voxels each estimate pools; 1 is no smoothing. It should be high within "
             "uniform tissue and fall where the fibres change.",
             maps.scalar_map(planes, _where_positive(contents.neighbours), "voxels", 1),
+        )
+
+
+def _confidence_sections(confidence: Confidence, planes: list[Plane]) -> Iterator[_Section]:
+    yield _section(
+        "Cone of the largest peak",
+        "The half-angle that holds the true direction with 95% probability. It should be narrowest "
+        "in large, single bundles, and widen in crossings and towards grey matter.",
+        maps.cone_map(planes, confidence.cone95[:, 0]),
+    )
+    for peak, name in enumerate(("largest", "second")):
+        yield _section(
+            f"Probability of the {name} peak",
+            "That a true fibre lies within 20° of the peak. Voxels without such a peak are black. "
+            "Likely peaks should form patches; lone, unlikely ones are noise.",
+            maps.probability_map(planes, confidence.probability[:, peak]),
         )
 
 

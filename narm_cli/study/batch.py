@@ -9,33 +9,30 @@ from functools import partial
 from pathlib import Path
 
 from narm_cli.errors import BatchError, InputError, OutputError
+from narm_cli.estimators.fitting import require_confidence
 from narm_cli.estimators.options import FitOptions
 from narm_cli.io.outputs import new_file
-from narm_cli.io.results.peaks import PEAKS_ENCODING
-from narm_cli.io.results.sidecars import load_sidecar, save_part_sidecar, sidecar_of, to_json
+from narm_cli.io.paths import is_there
+from narm_cli.io.results.sidecars import load_sidecar, to_json
 from narm_cli.io.scans import ScanFiles
 from narm_cli.io.tables.responses import load_response, load_responses, save_responses
 from narm_cli.jobs.fit import FitJob, RecordedFit
 from narm_cli.study import summary
-from narm_cli.study.derivatives import Derivatives, remove_stale_tissues, start_dataset
+from narm_cli.study.derivatives import (
+    Derivatives,
+    remove_images,
+    remove_stale_tissues,
+    start_dataset,
+)
 from narm_cli.study.discovery import StudyScan, find_scans, of_participants
 from narm_cli.study.group_response import GroupResponse
 from narm_cli.study.outcomes import Outcome
+from narm_cli.study.parts import save_parts
 from narm_cli.study.runners import Runner, RunnerLostError
 from narm_cli.study.screening import why_no_diffusion_scan
 from narm_cli.version import VERSION
 
 log = logging.getLogger("narm")
-
-_PEAKS = "Peaks of the FOD, largest first; the length of each is the FOD's amplitude"
-_DEGREE_0 = {
-    "Type": "sh",
-    "EncodingAxis": 3,
-    "Reference": "xyz",
-    "SphericalHarmonicBasis": "mrtrix3",
-    "SphericalHarmonicDegree": 0,
-}
-_FRACTIONS = "White matter, grey matter and CSF, a volume each, in units of their responses"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +50,11 @@ class BatchJob:
     force: bool
     auto_mask: bool = False
     b0_threshold: float | None = None
+    confidence: bool = False
 
     def run(self, run_tasks: Runner) -> None:
+        if self.confidence:
+            require_confidence(self.options)
         everyone, chosen, left_out = self._scans()
         if self.responses:
             load_responses(*self.responses)
@@ -108,6 +108,10 @@ class BatchJob:
                 waiting[files.scan.name] = files
             else:
                 _require_same_settings(files, settings)
+                if self.confidence and not all(map(is_there, files.confidence)):
+                    raise OutputError(
+                        f"{files.fod} was fitted without --confidence. Use --force to fit it again."
+                    )
                 files.record_outcome(None)
         log.info("%d scans to fit; skipping %d finished", len(waiting), len(scans) - len(waiting))
         tasks = {name: partial(self._fit, files, settings) for name, files in waiting.items()}
@@ -133,9 +137,9 @@ class BatchJob:
             self._save(job, files, fitted, settings)
         remove_stale_tissues(files.responses, fitted.result.responses)
         if fitted.result.fractions is None:
-            for image in (files.fractions, files.gm, files.csf):
-                image.unlink(missing_ok=True)
-                sidecar_of(image).unlink(missing_ok=True)
+            remove_images(files.fractions, files.gm, files.csf)
+        if not self.confidence:
+            remove_images(*files.confidence)
 
     def _save(
         self, job: FitJob, files: Derivatives, fitted: RecordedFit, settings: dict[str, object]
@@ -146,11 +150,7 @@ class BatchJob:
         record = fitted.record | {"batch_settings": settings, "white_matter": figures}
         job.save(replace(fitted, record=record))
         save_responses(files.responses, fitted.result.responses, command=self.command)
-        save_part_sidecar(files.peaks, _PEAKS, PEAKS_ENCODING, record)
-        if fitted.result.fractions is not None:
-            save_part_sidecar(files.fractions, _FRACTIONS, {"Type": "scalar"}, record)
-            for image, tissue in ((files.gm, "Grey matter"), (files.csf, "CSF")):
-                save_part_sidecar(image, f"{tissue}, in SH units", _DEGREE_0, record)
+        save_parts(files, fitted.result, record)
         with new_file(files.thumbnail) as stream:
             stream.write(thumbnail)
 
@@ -169,6 +169,7 @@ class BatchJob:
             csf=files.csf,
             needs_fractions=False,
             report=files.report,
+            needs_confidence=self.confidence,
         )
 
     def _settings(self) -> dict[str, object]:

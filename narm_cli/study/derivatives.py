@@ -58,6 +58,11 @@ class Derivatives:
         return self._file("csf", "dwimap.nii.gz")
 
     @property
+    def confidence(self) -> tuple[Path, Path]:
+        """The peaks' cones and probabilities."""
+        return self._file("cone95", "dwimap.nii.gz"), self._file("probability", "dwimap.nii.gz")
+
+    @property
     def report(self) -> Path:
         return self._file("wm", "report.html")
 
@@ -111,6 +116,13 @@ def remove_stale_tissues(paths: Sequence[Path], responses: Responses) -> None:
     for path, tissue in zip(paths, TISSUES, strict=True):
         if getattr(responses, tissue) is None:
             path.unlink(missing_ok=True)
+
+
+def remove_images(*images: Path) -> None:
+    """Remove, with their sidecars, images that an earlier run may have written."""
+    for image in images:
+        image.unlink(missing_ok=True)
+        sidecar_of(image).unlink(missing_ok=True)
 
 
 def start_dataset(root: Path, source: Path) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs, VoxelFits
 from narm_cli.estimators.plus import pooling
+from narm_cli.estimators.plus.confidence import confidence_in
 from narm_cli.estimators.plus.deconvolution import Deconvolver
 from narm_cli.estimators.plus.dispersion import dispersion
 from narm_cli.estimators.plus.evidence import evidence_in
@@ -43,7 +44,10 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
         "pooling_shares": blend.shares,
         "dispersion": round(spread, 4),
     }
-    return VoxelFits(coefficients, converged, blend.neighbours, parameters, unsmoothed)
+    confidence = None
+    if inputs.wants_confidence:
+        confidence = confidence_in(inputs, coefficients, fit.signals, fit.errors(), spread)
+    return VoxelFits(coefficients, converged, blend.neighbours, parameters, unsmoothed, confidence)
 
 
 class _VoxelFitter:
@@ -64,10 +68,19 @@ class _VoxelFitter:
         noise_variance = settings.caution * blend.noise_left
         self._presence = fibre_presence(blend.signals[:, bands[1]], noise_variance)
 
-    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def signals(self, rows: np.ndarray) -> np.ndarray:
+        """What is deconvolved, over the response's b=0 signal."""
         inputs, evidence = self._inputs, self._evidence
         signals = evidence.of_own * self._own[rows] + evidence.of_pooled * self._pooled[rows]
         signals *= _noise_profile(inputs) * (inputs.sigma[rows, None] / np.float32(inputs.s0))
+        return signals
+
+    def errors(self) -> np.ndarray:
+        """The standard deviation of each coordinate of those signals, over σ."""
+        return _noise_profile(self._inputs) / np.sqrt(self._evidence.precision)
+
+    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs, signals = self._inputs, self.signals(rows)
         coefficients, converged = self._deconvolver.fit(rows, signals, self._presence[rows])
         # In a voxel that is all noise, b=0 may be next to nothing.
         scales = np.float32(inputs.s0) / np.maximum(inputs.scales[rows], inputs.sigma[rows])

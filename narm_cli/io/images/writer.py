@@ -1,10 +1,11 @@
 """Writing tables with one row per voxel as NIfTI-1 or MRtrix3 images, one volume at a time."""
 
+import math
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -28,26 +29,43 @@ def save_image(
     The name's ending chooses the format. Bytes and booleans are stored as bytes, anything else as
     float32. `content` goes into the header's description, after narm's version.
     """
-    path = Path(path)
-    check_image_name(path)
     if len(table) != len(voxels):
         raise ValueError(f"the table has {len(table)} rows for {len(voxels)} voxels")
-    dtype = np.dtype(np.uint8 if table.dtype in (np.uint8, np.bool_) else "<f4")
-    header_bytes = mif.header_bytes if ending_of(path) in MIF_ENDINGS else nifti.header_bytes
-    description = f"narm {VERSION} {content}".strip()
-    header = header_bytes(voxels.shape + table.shape[1:], voxels.affine, dtype, description)
-
-    places = np.ravel_multi_index(voxels.index, voxels.shape, order="F")
+    blank = np.array(fill, np.uint8 if table.dtype in (np.uint8, np.bool_) else "<f4")
     columns = table.T if table.ndim == 2 else table[None]
+    _save(Path(path), _Volumes(table.shape[1:], columns.__getitem__, blank), voxels, content)
+
+
+def save_volumes(
+    path: Path, count: int, column: Callable[[int], np.ndarray], voxels: Voxels, *, content: str
+) -> None:
+    """`save_image` for a float32 table that is never whole: any thread may ask for a `column`."""
+    _save(path, _Volumes((count,), column, np.array(0, "<f4")), voxels, content)
+
+
+class _Volumes(NamedTuple):
+    """`shape` is the image's beyond its third axis. `blank` has the stored type and the fill."""
+
+    shape: tuple[int, ...]
+    column: Callable[[int], np.ndarray]
+    blank: np.ndarray
+
+
+def _save(path: Path, volumes: _Volumes, voxels: Voxels, content: str) -> None:
+    check_image_name(path)
+    header_bytes = mif.header_bytes if ending_of(path) in MIF_ENDINGS else nifti.header_bytes
+    description, dtype = f"narm {VERSION} {content}".strip(), volumes.blank.dtype
+    header = header_bytes(voxels.shape + volumes.shape, voxels.affine, dtype, description)
+    places = np.ravel_multi_index(voxels.index, voxels.shape, order="F")
 
     def piece(number: int) -> bytes:
         if number == 0:
             return header
-        volume = np.full(voxels.mask.size, fill, dtype)
-        volume[places] = columns[number - 1]
+        volume = np.full(voxels.mask.size, volumes.blank, dtype)
+        volume[places] = volumes.column(number - 1)
         return volume.tobytes()
 
-    count, label = 1 + len(columns), f"writing {path.name}"
+    count, label = 1 + math.prod(volumes.shape), f"writing {path.name}"
     with new_file(path) as stream:
         if path.suffix.lower() == ".gz":
             _write_gzip(stream, in_order(count, lambda number: _deflated(piece(number)), label))

@@ -1,0 +1,55 @@
+"""A voxel's FOD as one lobe at each peak, and how closely its signal fixes those lobes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from narm_cli.sphere import harmonics
+from narm_cli.sphere.tangents import tangents
+
+_STEP = 1e-4
+# Before the data, a lobe may lie about a radian from anywhere: half that variance on each axis.
+_TILT_PRECISION = 2.0
+_TINY = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Lobes:
+    """`amounts` (voxels, peaks) in units of the signal's error, and their directions' root mean
+    square `tilts` in radians. `shapeless` (voxels,) is the share of the FOD's signal that such
+    lobes leave unexplained, as in a fan or a crossing that was not parted."""
+
+    amounts: np.ndarray
+    tilts: np.ndarray
+    shapeless: np.ndarray
+
+
+def linearise(vectors: np.ndarray, signals: np.ndarray, design: np.ndarray) -> Lobes:
+    """The Laplace approximation about the peak `vectors` (voxels, peaks, 3), NaN where absent.
+
+    `design` takes a spike's harmonics to the signal of a lobe, in coordinates whose errors are
+    independent and of unit variance. `signals` are those of the FODs. All lobes' amounts and
+    directions are unknown together, so lobes that can stand in for each other are less sure.
+    """
+    heights = np.nan_to_num(np.linalg.norm(vectors.astype(np.float64), axis=2))
+    present, count = heights > 0, heights.shape[1]
+    axes = vectors[present] / heights[present, None]
+    lmax = harmonics.degree_of(design.shape[1]) or 0
+    shapes = np.zeros((len(vectors), 3, count, len(design)))
+    for part, directions in enumerate([axes, *(axes + _STEP * tangents(axes))]):
+        shapes[:, part][present] = harmonics.basis(directions, lmax) @ design.T
+
+    together = np.einsum("vp,vpc->vc", heights, shapes[:, 0])
+    scales = np.sum(together * signals, axis=1) / (np.sum(together**2, axis=1) + _TINY**3)
+    amounts = heights * np.maximum(scales, 0)[:, None]
+    left = np.linalg.norm(signals - scales[:, None] * together, axis=1)
+
+    # From here on the `shapes` are derivatives: by each amount, as a share of all, and each tilt.
+    shapes[:, 1:] = (shapes[:, 1:] - shapes[:, :1]) * (amounts / _STEP)[:, None, :, None]
+    shapes[:, 0] *= amounts.sum(axis=1)[:, None, None]
+    jacobians = shapes.reshape(len(vectors), 3 * count, -1)
+    prior = np.diag(np.repeat([1, _TILT_PRECISION, _TILT_PRECISION], count))
+    covariances = np.linalg.pinv(jacobians @ jacobians.transpose(0, 2, 1) + prior, hermitian=True)
+    variances = np.einsum("vii->vi", covariances).reshape(-1, 3, count)
+    tilts = np.sqrt(variances[:, 1] + variances[:, 2])
+    return Lobes(amounts, tilts, left / (np.linalg.norm(signals, axis=1) + _TINY))

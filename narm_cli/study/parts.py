@@ -1,0 +1,37 @@
+"""The images that go with a scan's FOD in a study, and what their sidecars say."""
+
+from collections.abc import Mapping
+
+from narm_cli.estimators.result import FitResult
+from narm_cli.io.results.confidence import write_confidence
+from narm_cli.io.results.peaks import PEAKS_ENCODING
+from narm_cli.io.results.sidecars import save_part_sidecar
+from narm_cli.study.derivatives import Derivatives
+
+_PEAKS = "Peaks of the FOD, largest first; the length of each is the FOD's amplitude"
+_DEGREE_0 = {
+    "Type": "sh",
+    "EncodingAxis": 3,
+    "Reference": "xyz",
+    "SphericalHarmonicBasis": "mrtrix3",
+    "SphericalHarmonicDegree": 0,
+}
+_FRACTIONS = "White matter, grey matter and CSF, a volume each, in units of their responses"
+_CONFIDENCE = (
+    "For each peak, the half-angle in degrees that holds the true direction with 95% probability",
+    "For each peak, the probability that a true fibre lies within 20 degrees of it",
+)
+_SCALAR = {"Type": "scalar"}
+
+
+def save_parts(files: Derivatives, result: FitResult, record: Mapping[str, object]) -> None:
+    """Write the confidence, if there is any, and the sidecars of all images but the FOD."""
+    save_part_sidecar(files.peaks, _PEAKS, PEAKS_ENCODING, record)
+    if result.fractions is not None:
+        save_part_sidecar(files.fractions, _FRACTIONS, _SCALAR, record)
+        for image, tissue in ((files.gm, "Grey matter"), (files.csf, "CSF")):
+            save_part_sidecar(image, f"{tissue}, in SH units", _DEGREE_0, record)
+    if result.confidence is not None:
+        write_confidence(*files.confidence, result.confidence)
+        for image, description in zip(files.confidence, _CONFIDENCE, strict=True):
+            save_part_sidecar(image, description, _SCALAR, record)
