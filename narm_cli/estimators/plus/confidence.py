@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from narm_cli.estimators.confidence import Confidence
+from narm_cli.estimators.confidence import Confidence, cone95_of
 from narm_cli.estimators.inputs import FitInputs
 from narm_cli.estimators.peaks import find_peaks
-from narm_cli.estimators.plus.lobes import linearise
+from narm_cli.estimators.plus.linearisation import linearise
 from narm_cli.model import rician
 from narm_cli.model.fod import Fod
 from narm_cli.runtime.rows import for_rows
@@ -23,9 +23,9 @@ from narm_cli.sphere import grids, harmonics
 _PER_TILT, _PER_SHAPELESS = 0.65, 0.14
 # A denoiser's errors look like fibres, so no residual shows them. They add this share.
 _DENOISED = 0.5
-# A voxel's largest peak is as likely false as real at this spread. The odds go with these powers
-# of the spread and of the peak's height over the largest.
-_EVEN_SPREAD, _SPREAD_POWER, _HEIGHT_POWER = 0.39, -2.3, 1.2
+# The odds that a peak is real are this factor, times these powers of its cone over 10°, of its
+# height over the voxel's largest, and of its fraction.
+_ODDS, _CONE_POWER, _HEIGHT_POWER, _FRACTION_POWER = 480, -2.5, 1.4, 0.2
 
 _CHUNK = 1024
 _DECAYS = np.geomspace(0.05, 20, 400)
@@ -70,7 +70,8 @@ def confidence_in(
     heights = np.linalg.norm(peaks.vectors, axis=2)
     spreads = np.hypot(_PER_TILT * tilts, _PER_SHAPELESS * shapeless[:, None])
     spreads[np.isnan(heights)] = fractions[np.isnan(heights)] = np.nan
-    odds = (spreads / _EVEN_SPREAD) ** _SPREAD_POWER * (heights / heights[:, :1]) ** _HEIGHT_POWER
+    odds = _ODDS * (cone95_of(spreads) / 10) ** _CONE_POWER * fractions**_FRACTION_POWER
+    odds *= (heights / heights[:, :1]) ** _HEIGHT_POWER
     return Confidence(peaks, spreads, odds / (1 + odds), fractions)
 
 
