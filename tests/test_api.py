@@ -13,6 +13,7 @@ PROMISED = """
     Scan GradientTable Voxels Response Responses Fod Peaks NarmError InputError OutputError
     load_scan load_fod save_fod load_peaks save_peaks load_responses save_response
     set_threads __version__ check_gradients GradientCheck save_report scan_from_arrays
+    Confidence save_confidence save_bedpostx
 """
 
 

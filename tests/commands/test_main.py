@@ -18,14 +18,15 @@ PROMISED = {
     "check": f"{READING} --json",
     "mask": "-o --output --bval --bvec --grad --b0-threshold",
     "response": f"-o --output {READING} --grad-dev --no-repair --model --shells --gm --csf",
-    "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report --gm --csf",
+    "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report --gm --csf"
+    " --confidence --bedpostx --samples --seed",
     "peaks": "-o --output --mask --num --threshold --count --fsl --basis",
     "report": f"-o --output {SCAN} --dwi --maps --basis",
     "compare": "--mask --kappa --json --map",
     "convert": "-o --output --to --from --lmax",
     "simulate": "-o --output --directions --b-value --snr --size --seed",
     "batch": f"--participant-label --group-response --scheduler --worker-wait {FIT}"
-    " --auto-mask --b0-threshold",
+    " --auto-mask --b0-threshold --confidence",
 }
 
 

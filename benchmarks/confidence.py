@@ -1,0 +1,184 @@
+"""How well the cones and probabilities of `--confidence` hold, against truths and repeats.
+
+A peak's error is its angle to the nearest true peak. It is real if that is under 20°, and the voxel
+is at least 2% fibre.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import click
+import numpy as np
+from scipy.stats import spearmanr
+
+from benchmarks import anatomy_trials, confidence_figure, repeats, tables
+from benchmarks.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN, Anatomy, anatomy
+from benchmarks.measures import Trial
+from benchmarks.workspace import CHECKOUT, IMAGES, WORK, UnavailableError
+from narm_cli.estimators.confidence import Confidence
+from narm_cli.estimators.fitting import fit
+from narm_cli.evaluation import scoring
+from narm_cli.io.images.reader import open_image
+from narm_cli.model.scan import Scan
+
+_PAGE = CHECKOUT / "docs" / "confidence.md"
+_ANATOMIES = {
+    "tuning": (TUNING_BRAIN, anatomy_trials.tuning_trials),
+    "held-out": (HELD_OUT_BRAIN, anatomy_trials.held_out_trials),
+}
+_SCANS = ("ortho", "roll", "yaw", "pitch", "2axis")
+_REAL_ANGLE, _LEAST_FIBRE = 20, 0.02
+_COVERAGE, _LEAST_CORRELATION, _MOST_GAP, _LEAST_AGREEMENT = (90, 98), 0.5, 0.1, 85
+# The share of real peaks among fewer than this is itself uncertain by over 0.05.
+_FEWEST_IN_BIN = 100
+_BINS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class JudgedPeaks:
+    """One value for each peak that was found. The last three are said of its voxel."""
+
+    cones: np.ndarray
+    probabilities: np.ndarray
+    errors: np.ndarray
+    real: np.ndarray
+    white: np.ndarray
+    grey: np.ndarray
+    single: np.ndarray
+
+    @classmethod
+    def of(cls, confidence: Confidence, rows: np.ndarray, truth: Anatomy) -> "JudgedPeaks":
+        """The `truth` has a row for each of the boolean `rows`."""
+        errors = scoring.nearest_angles(confidence.peaks.vectors[rows], truth.peaks.vectors)
+        found = np.nonzero(~np.isnan(errors))
+        voxels = found[0]
+        return cls(
+            confidence.cone95[rows][found],
+            confidence.probability[rows][found],
+            errors[found],
+            (errors[found] < _REAL_ANGLE) & (truth.wm[voxels] >= _LEAST_FIBRE),
+            truth.is_white[voxels],
+            truth.is_grey[voxels],
+            truth.peaks.counts[voxels] == 1,
+        )
+
+    def coverage(self, peaks: np.ndarray) -> float:
+        return 100 * float(np.mean((self.errors <= self.cones)[peaks]))
+
+    def reliability(self) -> np.ndarray:
+        """The mean probability and the share that is real (2, bins), in each bin that is full."""
+        bins = np.minimum(self.probabilities * _BINS, _BINS - 1).astype(int)
+        counts = np.bincount(bins)
+        sums = np.array([np.bincount(bins, values) for values in (self.probabilities, self.real)])
+        return (sums / np.maximum(counts, 1))[:, counts >= _FEWEST_IN_BIN]
+
+    def widths(self) -> np.ndarray:
+        """The median cone, and the 95th percentile of errors (2, 8), by eighths of white matter."""
+        cones, errors = self.cones[self.white], self.errors[self.white]
+        parts = np.array_split(np.argsort(cones), 8)
+        return np.array([(np.median(cones[p]), np.quantile(errors[p], 0.95)) for p in parts]).T
+
+
+def judge(trial: Trial, whole: Anatomy) -> JudgedPeaks:
+    """All voxels on the phantom's own grid; on a finer one, those that the trial has truths for."""
+    (case,) = trial.cases
+    confidence = _confidence(case.scan)
+    if case.scan.voxels.shape == whole.voxels.shape:
+        return JudgedPeaks.of(confidence, np.ones(len(case.judged), bool), whole)
+    return JudgedPeaks.of(confidence, case.judged, trial.judge.args[0])  # type: ignore[attr-defined]
+
+
+def anatomy_table(judged: dict[str, JudgedPeaks]) -> str:
+    rows = []
+    for name, peaks in judged.items():
+        white = peaks.white
+        covered = [peaks.coverage(white & kind) for kind in (peaks.single, ~peaks.single)]
+        correlation = spearmanr(peaks.cones[white], peaks.errors[white]).statistic
+        gap = np.abs(np.diff(peaks.reliability(), axis=0)).max()
+        rows.append(
+            [
+                name,
+                f"{np.median(peaks.cones[white]):.1f}",
+                *(_marked(share, 1, _COVERAGE[0] <= share <= _COVERAGE[1]) for share in covered),
+                _marked(correlation, 2, correlation >= _LEAST_CORRELATION),
+                _marked(gap, 2, gap <= _MOST_GAP),
+                tables.number(peaks.probabilities[peaks.grey].mean(), 2),
+            ]
+        )
+    header = ["Scan", "Median cone (°)", "Held, single (%)", "Held, crossing (%)"]
+    header += ["Rank correlation", "Probability off by", "Probability in grey matter"]
+    return tables.markdown(header, rows)
+
+
+def repeats_table() -> str:
+    """Each scan's main peak against the other's nearest, and against the other's main peak."""
+    fits, rows = dict(_repeat_fits()), []
+    for pair in combinations(fits, 2):
+        (axes, cones), (other_axes, other_cones) = (fits[name] for name in pair)
+        angles = np.nan_to_num(scoring.angle_table(axes, other_axes), nan=scoring.MISSED)
+        joint = np.hypot(cones[:, :, None], other_cones[:, None, :])
+        voxels, both = np.arange(len(axes)), ~np.isnan(joint[:, 0, 0])
+        there, back = (voxels, 0, angles[:, 0].argmin(1)), (voxels, angles[:, :, 0].argmin(1), 0)
+        agree = angles <= joint
+        shares = 100 * np.mean([agree[there], agree[back]]), 100 * agree[:, 0, 0].mean()
+        rows.append(
+            [
+                " and ".join(f"`{name}`" for name in pair),
+                f"{np.median(joint[both, 0, 0]):.1f}",
+                *(_marked(share, 1, share >= _LEAST_AGREEMENT) for share in shares),
+            ]
+        )
+    header = ["Scans", "Median joint cone (°)", "Main to nearest (%)", "Main to main (%)"]
+    return tables.markdown(header, rows)
+
+
+def _repeat_fits() -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:
+    """Each scan's peaks and cones in the judged white matter, on the first scan's grid."""
+    (case,) = repeats.trials()[0].cases
+    for name in _SCANS:
+        signal = case.scan.signal
+        if name != _SCANS[0]:
+            signal = open_image(WORK / "repeats" / f"{name}.nii").read(case.scan.voxels)
+        covered = np.isfinite(signal).all(axis=1)
+        found = _confidence(
+            Scan(signal, case.scan.voxels, case.scan.gradients).select_voxels(covered)
+        )
+        yield name, (found.peaks.vectors[case.judged[covered]], found.cone95[case.judged[covered]])
+
+
+def _confidence(scan: Scan) -> Confidence:
+    confidence = fit(scan, confidence=True).confidence
+    assert confidence is not None
+    return confidence
+
+
+def _marked(value: float, digits: int, met: bool) -> str:
+    return tables.number(value, digits) + ("" if met else " ✗")
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice([*_ANATOMIES, "repeats"]))
+def main(parts: Sequence[str]) -> None:
+    """Write the tables and the figure of docs/confidence.md, or only print those of some PARTS."""
+    logging.getLogger("narm").setLevel(logging.ERROR)
+    curves = {}
+    for part in parts or [*_ANATOMIES, "repeats"]:
+        try:
+            if part in _ANATOMIES:
+                brain, trials = _ANATOMIES[part]
+                judged = {trial.name: judge(trial, anatomy(brain)) for trial in trials()}
+                curves[part] = [(peaks.widths(), peaks.reliability()) for peaks in judged.values()]
+            table = anatomy_table(judged) if part in _ANATOMIES else repeats_table()
+        except UnavailableError as error:
+            raise click.ClickException(str(error)) from error
+        click.echo(table)
+        if not parts:
+            tables.publish(f"confidence-{part}", table, _PAGE)
+    if not parts:
+        confidence_figure.draw(IMAGES / "calibration.png", curves)
+
+
+if __name__ == "__main__":
+    main()
