@@ -7,6 +7,7 @@ import click
 
 from narm_cli.commands import parameters
 from narm_cli.commands.base import Command, command_line
+from narm_cli.commands.confidence_options import confidence_options
 from narm_cli.commands.fit_options import fit_options
 from narm_cli.commands.parameters import FILE, FOLDER
 
@@ -30,6 +31,7 @@ from narm_cli.commands.parameters import FILE, FOLDER
     help="Also write maps of peak count, noise, effective neighbours and status.",
 )
 @click.option("--report", type=FILE, help="Also write an HTML page for quality control.")
+@confidence_options
 @parameters.output_basis
 @fit_options
 def command(output: Path, **settings: Any) -> None:
