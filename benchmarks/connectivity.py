@@ -26,7 +26,7 @@ from narm_cli.estimators.fitting import fit
 from narm_cli.io.images.writer import save_image
 from narm_cli.model.fod import Fod
 
-_SEEDS = 40_000
+_SEEDS = 8000
 _CUTOFFS = (0.1, 0.05, 0.2)
 _REGIONS = 6 * 9
 

@@ -23,6 +23,7 @@ _VARIANTS = {
     "The learned filter alone": Settings(widths=()),
     "The pooling's prior left in": Settings(unshrink=False),
     "No dispersion": Settings(disperse=False),
+    "No continuation": Settings(continuation=0),
     "Rician floor left in": Settings(floor_rounds=0),
     "Half the penalty": Settings(penalty=Settings.penalty / 2),
     "Twice the penalty": Settings(penalty=Settings.penalty * 2),

@@ -14,6 +14,12 @@ def degree_of(count: int) -> int | None:
     return lmax if lmax >= 0 and lmax % 2 == 0 and coefficient_count(lmax) == count else None
 
 
+def degree_in_use(coefficients: np.ndarray) -> int:
+    """The highest degree at which any row of `coefficients` is not zero."""
+    used = degrees(degree_of(coefficients.shape[1]) or 0)
+    return int(used[coefficients[:, : len(used)].any(axis=0)].max(initial=0))
+
+
 def degrees(lmax: int) -> np.ndarray:
     """The degree l of each coefficient."""
     even = np.arange(0, lmax + 1, 2)

@@ -50,10 +50,8 @@ def peaks_of_block(
     """`find_peaks` for a few hundred rows, on the calling thread."""
     vectors = np.full((len(coefficients), num, 3), np.nan, np.float32)
     counts = np.zeros(len(coefficients), np.uint8)
-    lmax = harmonics.degree_of(coefficients.shape[1])
-    if lmax:
-        # Broad lobes leave the higher degrees zero, and a lower degree is searched faster.
-        lmax = int(harmonics.degrees(lmax)[coefficients.any(axis=0)].max(initial=0))
+    # Broad lobes leave the higher degrees zero, and a lower degree is searched faster.
+    lmax = harmonics.degree_in_use(coefficients)
     if not lmax:
         return vectors, counts
     coefficients = coefficients[:, : harmonics.coefficient_count(lmax)]

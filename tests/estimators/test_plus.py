@@ -211,10 +211,10 @@ def test_fibres_that_change_in_every_voxel_are_not_pooled():
     )
     scan = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 4)
     pooled, alone = (
-        main_peak_errors(fit(scan, fibres.true_responses(gradients), FitOptions(steps=steps)), axes)
-        for steps in (None, 0)
+        fit(scan, fibres.true_responses(gradients), FitOptions(steps=steps)) for steps in (None, 0)
     )
-    assert pooled.mean() < 1.05 * alone.mean()
+    assert main_peak_errors(pooled, axes).mean() < 1.05 * main_peak_errors(alone, axes).mean()
+    assert pooled.parameters["dispersion"] == 0
 
 
 def test_a_fan_is_measured_and_stays_one_lobe():

@@ -48,7 +48,9 @@ def test_a_study_goes_on_past_a_failure_and_resumes(plain_reports):
     assert set(summary().values()) == {"done"} and output("b").stat().st_ino == finished
     narm(*BATCH, "--force", "--participant-label", "c", "--method", "sn-lasso")
     assert "sn-lasso" in output("c", "wm_dwimap.json").read_text()
-    assert not [*Path("out").rglob("*-fractions_*"), *Path("out").rglob("*-csf_*")]
+    assert not [
+        p for name in ("fractions", "gm", "csf") for p in Path("out/sub-c").rglob(f"*-{name}_*")
+    ]
 
 
 def test_finished_scans_are_not_mixed_with_other_settings(plain_reports):

@@ -9,7 +9,7 @@ import numpy as np
 from narm_cli.calibration import fibre_voxels
 from narm_cli.calibration.calibrate import Calibration
 from narm_cli.model.design import Design
-from narm_cli.sphere import harmonics
+from narm_cli.sphere import grids, harmonics
 
 _MOST_VOXELS = 3000
 # It fades out over this range, under the 0.015 that the sharpest lobe of degree 14 has already.
@@ -21,12 +21,12 @@ _LEAST_RATIO = 0.6
 _BEST_CROSS, _USUAL_CROSS = (0.12, 0.17), (0.26, 0.32)
 
 
-def dispersion(calibration: Calibration, design: Design) -> float:
+def dispersion(calibration: Calibration, design: Design, pooled: np.ndarray) -> float:
     """The t for which exp(−t·l(l+1)) takes a spike to the usual lobe.
 
     That is the mean lobe of the voxels whose tensors rank in the second eighth by linearity, among
     those with a quarter of the best ones'. t is read from its degree 4 over its degree 2, and
-    lowered by what noise could have made of that.
+    lowered by what noise could have made of that. The axes are those of the `pooled` signals.
     """
     if design.lmax < 4:
         return 0.0
@@ -43,14 +43,25 @@ def dispersion(calibration: Calibration, design: Design) -> float:
     if len(rows) < 10:
         return 0.0
     first, degrees = design.shell_count, harmonics.degrees(design.lmax)
-    spikes = harmonics.basis(tensors.axes[rows], design.lmax)
+    spikes = harmonics.basis(_main_axes(pooled[rows], design), design.lmax)
     patterns = np.stack([(spikes * (degrees == n)) @ design.fibres[first:].T for n in (2, 4)], 2)
     heights = np.linalg.pinv(patterns) @ (scan.signal[rows] @ design.basis[:, first:])[:, :, None]
     two, four = heights[:, :, 0].T
-    if two.mean() <= 0:
+    two, four = two[two > 0], four[two > 0]
+    if len(two) < 10:
         return 0.0
-    ratio = (four.mean() + 2 * four.std() / np.sqrt(len(rows))) / two.mean()
+    # Two standard errors above the median, which a minority of crossings does not move far.
+    ratio = np.quantile(four / two, 0.5 + 1 / np.sqrt(len(two)))
     spread = np.log(1 / np.clip(ratio, _LEAST_RATIO, 1)) / (4 * 5 - 2 * 3)
     for own, limits in ((best, _BEST_CROSS), (usual, _USUAL_CROSS)):
         spread *= np.interp(np.median(flatness[own]), limits, (1, 0))
     return float(spread * np.interp(spread, _LEAST_SPREAD, (0, 1)))
+
+
+def _main_axes(signals: np.ndarray, design: Design) -> np.ndarray:
+    """Where the FOD's degree 2 is largest."""
+    two = signals[:, design.bands[1]] @ np.linalg.pinv(design.fibres[design.bands[1], 1:6]).T
+    axes = grids.icosphere(1)
+    squares = (axes[:, :, None] * axes[:, None, :]).reshape(-1, 9)
+    to_tensor = np.linalg.lstsq(squares, harmonics.basis(axes, 2)[:, 1:], rcond=1e-8)[0]
+    return np.linalg.eigh((two @ to_tensor.T).reshape(-1, 3, 3))[1][:, :, -1]

@@ -6,15 +6,17 @@ import numpy as np
 # and is over one since some signal leaks from next door.
 _VARIANCES = 1.2 * 4.0 ** np.arange(9)
 # As the probability of a fibre rises over this range, the FOD grows from nothing to its full size.
-_PROBABILITIES = (0.15, 0.9)
+_IMPROBABLE, _CERTAIN = 0.15, 0.9
 _HALF_SQUARES = np.geomspace(0.01, 1e6, 1000)
 _ROUNDS = 200
 
 
-def fibre_presence(two: np.ndarray, noise_variance: float) -> np.ndarray:
+def fibre_presence(two: np.ndarray, noise_variance: float, fanning: float) -> np.ndarray:
     """From 0 to 1, for each row of coordinates of degree 2.
 
-    The prior is a mixture of Gaussians, whose shares are fitted to all rows by EM.
+    The prior is a mixture of Gaussians, whose shares are fitted to all rows by EM. Where the scan's
+    `fanning` nears 1, as a brain's does, faint fibres are everywhere. An FOD
+    then only shrinks, however improbable it is.
     """
     halves = np.einsum("vk,vk->v", two, two) / (2 * noise_variance)
     counts = np.histogram(halves, np.r_[0, _HALF_SQUARES[:-1], np.inf])[0]
@@ -25,5 +27,5 @@ def fibre_presence(two: np.ndarray, noise_variance: float) -> np.ndarray:
         posterior = likelihoods * shares
         posterior /= posterior.sum(axis=1, keepdims=True)
         shares = counts @ posterior + 0.1
-    presence = np.interp(1 - posterior[:, 0], _PROBABILITIES, (0, 1))
+    presence = np.interp(1 - posterior[:, 0], (_IMPROBABLE * (1 - fanning), _CERTAIN), (0, 1))
     return np.interp(halves, _HALF_SQUARES, presence).astype(np.float32)

@@ -12,19 +12,25 @@ from narm_cli.estimators.plus.pooling import Blend
 from narm_cli.estimators.plus.presence import fibre_presence
 from narm_cli.estimators.plus.settings import Settings
 from narm_cli.runtime.rows import for_rows
+from narm_cli.smoothing.continuation import continue_fibres
 
 _CHUNK = 1024
 # An FOD of zero means that a voxel was not fitted, so one without fibres keeps a trace of mass.
 _LEAST_MASS = 1e-6
+# From this dispersion on, a scan's fibres count wholly as fans.
+_REAL_SPREAD = 0.015
 
 
 def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
     """Signals are pooled in units of their noise, and divided by b=0 last."""
-    settings = (settings or Settings()).after_denoising(inputs.calibration.noise.denoising.evidence)
+    denoised = inputs.calibration.noise.denoising.evidence
+    settings = (settings or Settings()).after_denoising(denoised)
     radii = inputs.options.radii(pooling.STEPS, pooling.RATE)
     signals = inputs.projected(inputs.sigma) / _noise_profile(inputs)
     blend = pooling.pool(inputs, signals, radii[-1], settings) if radii else Blend.unpooled(signals)
-    spread = dispersion(inputs.calibration, inputs.design) if settings.disperse else 0
+    spread = (
+        dispersion(inputs.calibration, inputs.design, blend.signals) if settings.disperse else 0
+    )
     fit = _VoxelFitter(inputs, signals, blend, spread, settings)
     coefficients = np.empty(
         (len(signals), inputs.design.matrix(inputs.fod_lmax).shape[1]), np.float32
@@ -38,11 +44,16 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
         return _VoxelFitter(inputs, signals, Blend.unpooled(signals), spread, settings)(rows)[0]
 
     for_rows(np.arange(len(signals)), _CHUNK, work, "fitting FODs")
+    borrowed = 1 - float(blend.own_weights[inputs.design.bands[:3][-1].start])
+    # In fans, and after a denoiser, lobes err in ways that pooling the signal cannot see.
+    share = settings.continuation * max(_fanning(spread), denoised) * borrowed
+    continue_fibres(coefficients[:, :-2], inputs.scan.voxels, share)
     parameters: dict[str, object] = {
         "radii": [round(radius, 4) for radius in radii],
         "gamma": inputs.options.gamma,
         "pooling_shares": blend.shares,
         "dispersion": round(spread, 4),
+        "continuation": round(share, 3),
     }
     confidence = None
     if inputs.wants_confidence:
@@ -66,7 +77,9 @@ class _VoxelFitter:
         self._evidence = evidence_in(signals, blend, bands, settings)
         self._deconvolver = Deconvolver(inputs, self._evidence, spread, settings)
         noise_variance = settings.caution * blend.noise_left
-        self._presence = fibre_presence(blend.signals[:, bands[1]], noise_variance)
+        self._presence = fibre_presence(
+            blend.signals[:, bands[1]], noise_variance, _fanning(spread)
+        )
 
     def signals(self, rows: np.ndarray) -> np.ndarray:
         """What is deconvolved, over the response's b=0 signal."""
@@ -87,6 +100,11 @@ class _VoxelFitter:
         coefficients *= scales[:, None]
         coefficients[:, 0] = np.maximum(coefficients[:, 0], _LEAST_MASS)
         return coefficients, converged
+
+
+def _fanning(spread: float) -> float:
+    """From 0 for the sharp fibres of a phantom to 1 for the fans of a brain."""
+    return min(spread / _REAL_SPREAD, 1)
 
 
 def _noise_profile(inputs: FitInputs) -> np.ndarray:

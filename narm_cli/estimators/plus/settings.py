@@ -20,6 +20,7 @@ class Settings:
         b0_weight: The weight of b=0. It varies with T2 and flow by far more than its noise, so it
             should part grey matter from CSF but not bend the FOD.
         pulsation: The share of its b=0 signal by which flow makes CSF's signal vary.
+        continuation: The most of an FOD's shape that comes from the FODs along its fibres.
         floor_rounds: Rounds of taking the Rician bias off the signal. More amplify the noise.
         learned: Whether the learned filter is among the candidates.
         unshrink: Whether the pooling's Gaussian prior is divided out.
@@ -34,6 +35,7 @@ class Settings:
     penalty: float = 0.0037
     b0_weight: float = 0.12
     pulsation: float = 0.05
+    continuation: float = 0.35
     floor_rounds: int = 5
     learned: bool = True
     unshrink: bool = True
@@ -41,4 +43,9 @@ class Settings:
 
     def after_denoising(self, evidence: float) -> "Settings":
         """A denoiser has already made a low-rank guess, and has left errors that noise does not."""
-        return replace(self, doubt=self.doubt + evidence, caution=self.caution * (1 + evidence))
+        return replace(
+            self,
+            doubt=self.doubt + 3 * evidence,
+            caution=self.caution * (1 + evidence),
+            surprise=self.surprise / (1 + evidence / 2),
+        )

@@ -45,6 +45,8 @@ def load_sidecar(image: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid JSON ({error}). Restore or remove it.") from error
     if not isinstance(fields, dict) or "narm_version" not in fields:
         return {}
+    if type(fields.get("format_version")) is not int:
+        raise InputError(f"{path} has no whole number as its format version. Restore or remove it.")
     if fields.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {fields.get('format_version')!r}, but narm {VERSION} reads "
