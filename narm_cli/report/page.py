@@ -4,7 +4,6 @@ import base64
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -16,6 +15,7 @@ from narm_cli.report.contents import ReportContents
 from narm_cli.report.crossings import crossing_region
 from narm_cli.report.findings import findings
 from narm_cli.report.planes import Plane, central_planes
+from narm_cli.report.templates import templates_in
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,7 @@ def render(contents: ReportContents) -> str:
             *_input_sections(contents),
         ]
     paragraph = methods.paragraph(contents)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("narm_cli.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates_in("narm_cli.report")
     page = environment.get_template("page.html.jinja").render(
         contents=contents,
         findings=findings(contents, peaks, anisotropy),

@@ -31,12 +31,8 @@ def similarity_kernel(u: np.ndarray) -> np.ndarray:
 
 
 def weighted_mean(data: Pooled, neighbours: Neighbours) -> Pooled:
-    """The paper's pooling: the local constant fit."""
-    return combine(data, neighbours.table, neighbours.weights)
-
-
-def combine(data: Pooled, table: np.ndarray, weights: np.ndarray) -> Pooled:
-    """The weighted sums of the neighbours' signals, and the noise that is left in them."""
+    """The paper's pooling: the local constant fit, and the noise that is left in it."""
+    table, weights = neighbours.table, neighbours.weights
     squares = weights * weights
     variances = np.einsum("cm,cm->c", squares, data.variances[table])
     return Pooled(weighted_sums(data.signals, table, weights), variances, 1 / squares.sum(axis=1))

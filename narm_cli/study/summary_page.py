@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
-import jinja2
-
+from narm_cli.report.templates import templates_in
 from narm_cli.study import standing
 from narm_cli.study.outcomes import Outcome
 from narm_cli.study.standing import Flag, Measure
@@ -40,13 +39,7 @@ def render(root: Path, outcomes: Sequence[Outcome], left_out: Mapping[str, str])
         strength = max((flag.strength for flag in flags[outcome.name]), default=0)
         return ["failed", "done", "pending"].index(outcome.status), -strength
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("narm_cli.study", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates_in("narm_cli.study")
     environment.filters["figure"] = standing.figure_text
     environment.filters["link"] = lambda path: quote(path.relative_to(root).as_posix())
     plots = (_plot(measure, outcomes, flags) for measure in standing.MEASURES)
