@@ -7,7 +7,8 @@ import numpy as np
 from narm_cli.runtime.jit import kernel
 from narm_cli.runtime.lanes import WIDTH, broadcast, filled, load, store
 
-ROWS = 4
+# Enough running sums to hide a multiply-add's latency, and few enough for AVX2's registers.
+ROWS = 6
 _CACHE_LINE = 16
 
 
@@ -46,16 +47,20 @@ def multiply(matrix: Tiles, x: np.ndarray, out: np.ndarray) -> None:
     values, spans = matrix
     at = 0
     for strip in range(len(spans)):
-        a = b = c = d = filled(0)
+        a = b = c = d = e = f = filled(0)
         for k in range(spans[strip, 1], spans[strip, 2]):
             column = load(x, k)
             a += broadcast(values, at) * column
             b += broadcast(values, at + 1) * column
             c += broadcast(values, at + 2) * column
             d += broadcast(values, at + 3) * column
+            e += broadcast(values, at + 4) * column
+            f += broadcast(values, at + 5) * column
             at += ROWS
         row = spans[strip, 0]
         store(out, row, a)
         store(out, row + 1, b)
         store(out, row + 2, c)
         store(out, row + 3, d)
+        store(out, row + 4, e)
+        store(out, row + 5, f)
