@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,8 +35,8 @@ class Noise:
 
     sigma: np.ndarray
     floors: np.ndarray
-    correlation: Correlation = field(default_factory=Correlation)
-    denoising: Denoising = field(default_factory=Denoising)
+    correlation: Correlation
+    denoising: Denoising
 
     def record(self) -> dict[str, Any]:
         """What was found beyond the level, as plain values for a sidecar."""
@@ -76,8 +76,7 @@ def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
     elif sigma.min() < (least := least_sigma(scan)):
         log.warning("%s: --sigma is raised to %.3g, the least that narm can use.", scan.name, least)
         sigma = np.maximum(sigma, np.float32(least))
-    weighted = np.median(sample_signals(scan)[:, ~scan.gradients.is_b0].mean(axis=1))
-    if given is not None and magnitude and np.median(sigma) > weighted:
+    if given is not None and magnitude and np.median(sigma) > (weighted := _mean_weighted(scan)):
         log.warning(
             "%s: --sigma is above the mean weighted signal, %.3g, which no magnitude's noise can "
             "be. Check its units. The Rician floor is left in.",
@@ -115,3 +114,7 @@ def is_magnitude(scan: Scan) -> bool:
     """Whether the scan has a noise floor. Real-valued data show by their negative values."""
     outermost = sample_signals(scan)[:, scan.gradients.shell_of == len(scan.gradients.shells) - 1]
     return bool(np.mean(outermost < 0) < _MOST_NEGATIVE_SHARE)
+
+
+def _mean_weighted(scan: Scan) -> float:
+    return float(np.median(sample_signals(scan)[:, ~scan.gradients.is_b0].mean(axis=1)))

@@ -75,15 +75,13 @@ class FitInputs:
         """Each voxel's coordinates after division by its scale, and the RSS outside them."""
         basis = self.design.basis.astype(np.float32)
         weighted = ~self.scan.gradients.is_b0
-        signals = np.empty((len(scales), basis.shape[1]), np.float32)
-        outside = np.empty(len(scales), np.float32)
+        signals, outside = self.projected(scales), np.empty(len(scales), np.float32)
 
-        def project(rows: slice) -> None:
+        def measure(rows: slice) -> None:
             scaled = self.scan.signal[rows] / scales[rows, None]
-            signals[rows] = scaled @ basis
             outside[rows] = np.sum((scaled - signals[rows] @ basis.T)[:, weighted] ** 2, axis=1)
 
-        for_chunks(len(scales), 4096, project, "projecting the signal")
+        for_chunks(len(scales), 4096, measure, "projecting the signal")
         return Pooled.unpooled(signals, (self.sigma / scales) ** 2), outside
 
 

@@ -17,13 +17,14 @@ def check_scan(files: ScanFiles) -> dict[str, Any]:
     with recorded_warnings() as warnings:
         scan = files.load()
         check = check_gradients(scan)
-    noise = measure_noise(scan.select_voxels(scan.usable()))
+    usable = scan.select_voxels(scan.usable())
+    noise = measure_noise(usable)
     sigma, record = float(np.median(noise.sigma)), noise.record()
     return {
         **scan_record(scan),
         "lmax": PLUS_DATA_DEGREE,
         "sigma": sigma,
-        "snr": float(np.median(scan.b0()[scan.usable()])) / sigma,
+        "snr": float(np.median(usable.b0())) / sigma,
         "noise": record | {"message": describe_noise(record) or "No sign of any in the noise."},
         "gradient_check": check,
         "warnings": warnings,

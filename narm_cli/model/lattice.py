@@ -5,6 +5,8 @@ import numpy as np
 from narm_cli.model.voxels import Voxels
 
 FACES = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+RING = np.argwhere(np.ones((3, 3, 3)))[:13] - 1
+"""One of each opposite pair of the 26 neighbours."""
 
 
 class RowFinder:

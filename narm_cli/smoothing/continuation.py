@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from narm_cli.model.lattice import RowFinder
+from narm_cli.model.lattice import RING, RowFinder
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import for_chunks
 from narm_cli.sphere import grids, harmonics
 
-# One of each opposite pair of the 26 neighbours.
-_RING = np.argwhere(np.ones((3, 3, 3)))[:13] - 1
 # The standard deviations of a neighbour's weight, along a lobe and across it, in mean voxel sides.
 _ALONG, _ACROSS = 1.2, 0.5
 
@@ -27,9 +25,9 @@ def continue_fibres(fods: np.ndarray, voxels: Voxels, share: float) -> None:
 
     def work(rows: slice) -> None:
         own = source[rows]
-        table = finder.at(rows, np.vstack([_RING, -_RING]))
+        table = finder.at(rows, np.vstack([RING, -RING]))
         table = np.where(table < 0, np.arange(rows.start, rows.stop)[:, None], table)
-        pairs = source[table[:, : len(_RING)]] + source[table[:, len(_RING) :]]
+        pairs = source[table[:, : len(RING)]] + source[table[:, len(RING) :]]
         mixed = (1 - share) * own + pairs.reshape(len(own), -1) @ matrix
         mixed *= own[:, :1] / np.maximum(mixed[:, :1], np.finfo(np.float32).tiny)
         fods[rows, 1:count] = mixed[:, 1:] * own[:, 1:].any(axis=1, keepdims=True)
@@ -40,7 +38,7 @@ def continue_fibres(fods: np.ndarray, voxels: Voxels, share: float) -> None:
 def _weighing(voxels: Voxels, lmax: int) -> np.ndarray:
     """From the sums of opposite neighbours' coefficients, side by side, to their weighted mean."""
     axes = grids.icosphere(4)
-    steps = _RING @ voxels.steps.T / np.cbrt(abs(np.linalg.det(voxels.steps)))
+    steps = RING @ voxels.steps.T / np.cbrt(abs(np.linalg.det(voxels.steps)))
     along = (steps @ axes.T) ** 2
     across = np.sum(steps**2, axis=1, keepdims=True) - along
     logs = -(along / _ALONG**2 + across / _ACROSS**2) / 2

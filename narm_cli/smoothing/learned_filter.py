@@ -11,13 +11,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from narm_cli.model.correlation import Correlation
-from narm_cli.model.lattice import RowFinder
+from narm_cli.model.lattice import RING, RowFinder
 from narm_cli.runtime.parallel import for_chunks, in_order
 from narm_cli.smoothing.shrinkage import optimal_gains
 
-_RING = np.argwhere(np.ones((3, 3, 3)))[:13] - 1
 # One of each opposite pair of neighbours, at one step and at two.
-_OFFSETS = np.vstack([_RING, 2 * _RING])
+_OFFSETS = np.vstack([RING, 2 * RING])
 _BOTH_WAYS = np.vstack([_OFFSETS, -_OFFSETS])
 _MOST_SAMPLES = 40_000
 _CHUNK = 1024
@@ -37,7 +36,7 @@ class Patches:
         summing = block_diag(1, np.hstack([np.eye(pairs)] * 2))
         noise = summing @ correlation.among(np.vstack([[0, 0, 0], _BOTH_WAYS])) @ summing.T
         self._parts, centres = [], []
-        for columns, size in [(slice(0, wide), 1 + pairs), (slice(wide, count), 1 + len(_RING))]:
+        for columns, size in [(slice(0, wide), 1 + pairs), (slice(wide, count), 1 + len(RING))]:
             values, vectors = np.linalg.eigh(noise[:size, :size])
             roots = np.sqrt(np.maximum(values, 0) + _LEAST_NOISE)
             self._parts.append((columns, ((vectors / roots) @ vectors.T).astype(np.float32)))

@@ -1,5 +1,7 @@
 """Choosing λ, and telling when it leaves no needlet at all."""
 
+from functools import cached_property
+
 import numpy as np
 
 from narm_cli.model.design import Design
@@ -26,8 +28,7 @@ class NeedletScores:
     Their largest size is λ_max: from there up, the SN-lasso's answer is isotropic.
 
     Attributes:
-        noise_limit: The 99.9% point of λ_max under pure noise of unit variance.
-        noise_level: The root mean square of a score under that noise, at its largest level.
+        noise_level: The root mean square of a score under unit noise, at its largest level.
     """
 
     def __init__(self, design: Design) -> None:
@@ -37,13 +38,19 @@ class NeedletScores:
         # Degree 2 has only the level-1 needlets, and level 0 has no even degree at all.
         frame = frame[:, np.abs(frame[1:]).sum(axis=0) > 0]
         self._matrix = (fibres @ frame).astype(np.float32)
+        self._fibres, self._frame = fibres, frame
+        self.noise_level = float(np.linalg.norm(self._matrix, axis=0).max())
+
+    @cached_property
+    def noise_limit(self) -> float:
+        """The 99.9% point of λ_max under that noise. Only the published methods need it."""
+        fibres, frame = self._fibres, self._frame
         # Drawn among the harmonics, so that the draws do not depend on the order of the volumes.
         values, vectors = np.linalg.eigh(fibres.T @ fibres)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ frame
         draws = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, len(root)), np.float32)
         largest = [np.abs(part @ root.astype(np.float32)).max(1) for part in np.split(draws, 10)]
-        self.noise_limit = float(np.quantile(largest, _NOISE_QUANTILE))
-        self.noise_level = float(np.linalg.norm(self._matrix, axis=0).max())
+        return float(np.quantile(largest, _NOISE_QUANTILE))
 
     def largest(self, signals: np.ndarray) -> np.ndarray:
         """λ_max for each row of coordinates."""
@@ -51,10 +58,6 @@ class NeedletScores:
         # In pieces, since a brain's scores would take more memory than all else in a fit.
         pieces = np.array_split(anisotropic, len(signals) // _PIECE + 1)
         return np.concatenate([np.abs(piece @ self._matrix).max(axis=1) for piece in pieces])
-
-    def are_noise(self, signals: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Which rows have a λ_max that pure noise of this level could have given."""
-        return self.largest(signals) <= self.noise_limit * noise
 
 
 def solve_where_rss_levels_off(

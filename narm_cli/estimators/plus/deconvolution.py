@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from narm_cli.estimators.inputs import FitInputs
+from narm_cli.estimators.inputs import DEFAULT_TOLERANCE, FitInputs
 from narm_cli.estimators.plus.evidence import Evidence
 from narm_cli.estimators.plus.lobes import MASS_WEIGHT, LobeProblem
 from narm_cli.estimators.plus.settings import Settings
@@ -21,7 +21,7 @@ _LEAST_COVERAGE = 0.1
 # Under this share of a fibre's anisotropy, noise blurs a voxel's peaks far more than the solver
 # does. Its tolerance then widens, by up to this factor.
 _WHITE_MATTER, _MOST_LEEWAY = 0.3, 5
-_FLAT_EFFORT = Effort(2.5e-3, 2000)
+_FLAT_EFFORT = Effort(DEFAULT_TOLERANCE, 2000)
 _TISSUES = 2
 _ISOTROPIC = [0, -2, -1]
 
