@@ -13,6 +13,7 @@ from narm_cli.model import rician
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan, sample_signals
 from narm_cli.runtime.parallel import for_chunks
+from narm_cli.sphere.tangents import tangents
 
 _STEP = 0.02
 
@@ -27,9 +28,7 @@ def on_nominal_table(scan: Scan, floors: np.ndarray) -> Scan:
         return scan
     weighted = ~table.is_b0
     directions = table.directions[weighted]
-    first = np.cross(directions, np.eye(3)[np.argmin(np.abs(directions), axis=1)])
-    first /= np.linalg.norm(first, axis=1, keepdims=True)
-    frames = np.array([directions, first, np.cross(directions, first)])
+    frames = np.array([directions, *tangents(directions)])
     operators = _operators(scan, frames)
     # From a matrix M, flattened, to the components of each Mg in the frame of its g.
     components = np.einsum("kvi,vj->kijv", frames, directions).reshape(3, 9, -1).astype(np.float32)

@@ -9,10 +9,7 @@ from narm_cli.io.images.mif import gradient_rows
 from narm_cli.io.images.reader import open_image
 from narm_cli.io.scans import ScanFiles
 from narm_cli.io.tables.text import read_table
-from narm_cli.model.gradients import FEWEST_DIRECTIONS
-
-# Some scanners list their b=0 volumes at up to this.
-_UNWEIGHTED = 100.0
+from narm_cli.model.gradients import FEWEST_DIRECTIONS, HIGHEST_LISTED_B0
 
 
 def why_no_diffusion_scan(files: ScanFiles) -> str | None:
@@ -48,7 +45,7 @@ def _b_values(table: Path, dwi: Path, *, is_mrtrix: bool) -> np.ndarray:
 
 
 def _is_weighted(b_values: np.ndarray) -> bool:
-    if not (np.abs(b_values) <= _UNWEIGHTED).all():
+    if not (np.abs(b_values) <= HIGHEST_LISTED_B0).all():
         return True
     # b-values in ms/µm² are small too, but many of them stand well above the least.
     return bool(np.sum(b_values > max(2 * b_values.min(), 0.25)) >= FEWEST_DIRECTIONS)
