@@ -7,10 +7,7 @@ READY := $(VENV)/.ready
 
 # Simulate bundles that curve, fan and cross, on three shells at SNR 15, and fit them into demo/.
 demo: $(READY)
-	mkdir -p demo
-	$(BIN)/python -c 'from narm_cli.evaluation.bundle_phantom import bundle_phantom; \
-	from narm_cli.io.results.phantoms import save_phantom; \
-	save_phantom("demo", bundle_phantom(snr=15, size=28))'
+	$(BIN)/narm simulate -o demo --phantom bundles --snr 15 --force
 	$(BIN)/narm fit demo/dwi.nii.gz --mask demo/mask.nii.gz -o demo/fod.nii.gz \
 	    --peaks demo/peaks.nii.gz --report demo/report.html --force
 	$(BIN)/narm compare demo/fod.nii.gz demo/truth.nii.gz

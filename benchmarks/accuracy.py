@@ -14,11 +14,12 @@ from functools import partial
 
 import click
 
-from benchmarks import accuracy_figures, scorecard, tables, trials
-from benchmarks.estimate import Estimate
-from benchmarks.measures import Trial
-from benchmarks.scorecard import Scorecard
-from benchmarks.workspace import IMAGES, WORK, UnavailableError
+from benchmarks.judges import scorecard, trials
+from benchmarks.judges.estimate import Estimate
+from benchmarks.judges.measures import Trial
+from benchmarks.judges.scorecard import Scorecard
+from benchmarks.support import accuracy_figures, tables
+from benchmarks.support.workspace import IMAGES, WORK, UnavailableError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import METHODS, FitOptions
 from narm_cli.estimators.result import FitResult

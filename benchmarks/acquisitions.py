@@ -10,16 +10,15 @@ from dataclasses import replace
 import click
 import numpy as np
 
-from benchmarks import heads, tables
-from benchmarks.workspace import CHECKOUT, UnavailableError, real_scan
+from benchmarks.data import heads
+from benchmarks.support import tables
+from benchmarks.support.workspace import UnavailableError, real_scan
 from narm_cli.calibration.brain_mask import brain_voxels
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.io.images.reader import load_mask, open_image
 from narm_cli.io.scans import ScanFiles
 from narm_cli.model.scan import Scan
-
-PAGE = CHECKOUT / "docs" / "acquisitions.md"
 
 _TWO_SHELLS = heads.shells((1000, 32), (2500, 32), b0=6)
 _MASKED = [
@@ -127,7 +126,7 @@ def main() -> None:
             click.echo(f"Leaving the table of {name} as it is. {error}", err=True)
             continue
         click.echo(text := tables.markdown(header, body))
-        tables.publish(name, text, PAGE)
+        tables.publish(name, text)
 
 
 if __name__ == "__main__":

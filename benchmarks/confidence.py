@@ -13,17 +13,17 @@ import click
 import numpy as np
 from scipy.stats import spearmanr
 
-from benchmarks import anatomy_trials, confidence_figure, repeats, tables
-from benchmarks.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN, Anatomy, anatomy
-from benchmarks.measures import Trial
-from benchmarks.workspace import CHECKOUT, IMAGES, WORK, UnavailableError
+from benchmarks.data.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN, Anatomy, anatomy
+from benchmarks.judges import anatomy_trials, repeats
+from benchmarks.judges.measures import Trial
+from benchmarks.support import confidence_figure, tables
+from benchmarks.support.workspace import IMAGES, WORK, UnavailableError
 from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.fitting import fit
 from narm_cli.evaluation import scoring
 from narm_cli.io.images.reader import open_image
 from narm_cli.model.scan import Scan
 
-_PAGE = CHECKOUT / "docs" / "confidence.md"
 _ANATOMIES = {
     "tuning": (TUNING_BRAIN, anatomy_trials.tuning_trials),
     "held-out": (HELD_OUT_BRAIN, anatomy_trials.held_out_trials),
@@ -161,7 +161,7 @@ def _marked(value: float, digits: int, met: bool) -> str:
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice([*_ANATOMIES, "repeats"]))
 def main(parts: Sequence[str]) -> None:
-    """Write the tables and the figure of docs/confidence.md, or only print those of some PARTS."""
+    """Write the tables and the figure of the docs, or only print those of some PARTS."""
     logging.getLogger("narm").setLevel(logging.ERROR)
     curves = {}
     for part in parts or [*_ANATOMIES, "repeats"]:
@@ -175,7 +175,7 @@ def main(parts: Sequence[str]) -> None:
             raise click.ClickException(str(error)) from error
         click.echo(table)
         if not parts:
-            tables.publish(f"confidence-{part}", table, _PAGE)
+            tables.publish(f"confidence-{part}", table)
     if not parts:
         confidence_figure.draw(IMAGES / "calibration.png", curves)
 

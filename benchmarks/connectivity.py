@@ -16,12 +16,13 @@ import click
 import nibabel as nib
 import numpy as np
 
-from benchmarks import anatomy_trials, peers
-from benchmarks.anatomy import HELD_OUT_BRAIN, S0, anatomy
-from benchmarks.cases import Case
-from benchmarks.preprocessing import PIPELINES
-from benchmarks.tables import markdown, number, publish
-from benchmarks.workspace import UnavailableError, mrtrix
+from benchmarks.data.anatomy import HELD_OUT_BRAIN, S0, anatomy
+from benchmarks.data.cases import Case
+from benchmarks.data.preprocessing import PIPELINES
+from benchmarks.judges import anatomy_trials
+from benchmarks.peers import mrtrix as peers
+from benchmarks.support.tables import markdown, number, publish
+from benchmarks.support.workspace import UnavailableError, mrtrix
 from narm_cli.estimators.fitting import fit
 from narm_cli.io.images.writer import save_image
 from narm_cli.model.fod import Fod

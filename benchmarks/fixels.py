@@ -1,21 +1,20 @@
 """Fixel-based analysis of a simulated study, by narm and by MRtrix3: `python -m benchmarks.fixels`.
 
-It writes the tables of docs/fixels.md. Remove benchmarks/work/fixels after a change to narm.
+It writes its tables into the docs. Remove benchmarks/work/fixels after a change to narm.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from benchmarks import fixel_route as route
-from benchmarks import fixel_scores as scores
-from benchmarks.fixel_study import aligned_pair, subjects
-from benchmarks.peers import once
-from benchmarks.tables import markdown, publish
-from benchmarks.workspace import CHECKOUT, WORK, mrtrix, real_scan
+from benchmarks.data.fixel_study import aligned_pair, subjects
+from benchmarks.judges import fixel_scores as scores
+from benchmarks.peers import fixel_route as route
+from benchmarks.peers.mrtrix import once
+from benchmarks.support.tables import markdown, publish
+from benchmarks.support.workspace import WORK, mrtrix, real_scan
 from narm_cli.evaluation.bundle_phantom import SHELLS
 
-PAGE = CHECKOUT / "docs" / "fixels.md"
 FOLDER = WORK / "fixels"
 PEOPLE = subjects(per_group=6)
 TEMPLATE_PEAK = 0.06
@@ -41,12 +40,12 @@ def main() -> None:
             sweeps.append([title, *scores.of_thresholds(base / name, PEOPLE[0], PEAKS)])
     measures = next(iter(columns.values()))
     rows = [[measure, *(column[measure] for column in columns.values())] for measure in measures]
-    publish("study", markdown(["", *columns], rows), PAGE)
-    publish("thresholds", markdown(["`-fmls_peak_value`", *map(str, PEAKS)], sweeps), PAGE)
+    publish("study", markdown(["", *columns], rows))
+    publish("thresholds", markdown(["`-fmls_peak_value`", *map(str, PEAKS)], sweeps))
     rows = [_one_shell_row(shell) for shell in SHELLS]
-    publish("one-shell", markdown(["Shell", "narm", "MRtrix3"], rows), PAGE)
+    publish("one-shell", markdown(["Shell", "narm", "MRtrix3"], rows))
     header = ["", "Median main peak", *(f"Fixels at {peak}" for peak in PEAKS)]
-    publish("real", markdown(header, _real_rows()), PAGE)
+    publish("real", markdown(header, _real_rows()))
 
 
 def _simulate(scans: Sequence[Path]) -> None:

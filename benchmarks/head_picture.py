@@ -9,7 +9,7 @@ from dataclasses import replace
 import click
 from PIL import Image
 
-from benchmarks.workspace import IMAGES
+from benchmarks.support.workspace import IMAGES
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import METHODS, FitOptions
 from narm_cli.evaluation.bundle_phantom import bundle_phantom

@@ -13,17 +13,18 @@ from pathlib import Path
 import click
 import numpy as np
 
-from benchmarks import anatomy_trials, cases, peers
-from benchmarks.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN, anatomy
-from benchmarks.cases import Case
-from benchmarks.estimate import Estimate
-from benchmarks.tables import markdown, number, publish
-from benchmarks.workspace import CHECKOUT, UnavailableError
+from benchmarks.data import cases
+from benchmarks.data.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN, anatomy
+from benchmarks.data.cases import Case
+from benchmarks.judges import anatomy_trials
+from benchmarks.judges.estimate import Estimate
+from benchmarks.peers import mrtrix as peers
+from benchmarks.support.tables import markdown, number, publish
+from benchmarks.support.workspace import UnavailableError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.model.fod import Fod
 
-PAGE = CHECKOUT / "docs" / "tissues.md"
 _FULL = np.sqrt(4 * np.pi)
 _JUDGED = 2500
 _LEAST_CORRELATION = {1000: 0.93, 2000: 0.95}
@@ -111,8 +112,8 @@ def main() -> None:
         click.echo(phantom := markdown(header, rows))
     except UnavailableError as error:
         raise click.ClickException(str(error)) from error
-    publish("one-shell-real", real, PAGE)
-    publish("one-shell-phantom", phantom, PAGE)
+    publish("one-shell-real", real)
+    publish("one-shell-phantom", phantom)
 
 
 if __name__ == "__main__":

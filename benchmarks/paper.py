@@ -10,14 +10,13 @@ import csv
 import logging
 from collections.abc import Sequence
 from dataclasses import astuple
-from pathlib import Path
 
 import click
 import numpy as np
 
-from benchmarks.tables import markdown, number, publish
-from benchmarks.trials import PAPER_SETTINGS, SEEDS
-from benchmarks.workspace import CHECKOUT
+from benchmarks.judges.trials import PAPER_SETTINGS, SEEDS
+from benchmarks.support.tables import markdown, number, publish
+from benchmarks.support.workspace import CHECKOUT
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
@@ -45,7 +44,9 @@ _ERRORS = ["One-fibre error (°)", "Two-fibre error (°)"]
 
 def published() -> dict[tuple[Setting, str], np.ndarray]:
     """The paper's confusion matrix (3, 4) for each setting and row."""
-    with Path(__file__).with_name("published.csv").open(encoding="utf-8", newline="") as file:
+    with (CHECKOUT / "benchmarks" / "data" / "published.csv").open(
+        encoding="utf-8", newline=""
+    ) as file:
         _, *lines = csv.reader(file)
     return {
         ((int(n), int(b), int(snr)), row): np.array(shares, float).reshape(3, 4)
@@ -111,7 +112,7 @@ def _errors(scores: CountScores) -> list[str]:
 
 def _show(name: str, text: str) -> None:
     click.echo(text + "\n")
-    publish(name, text, CHECKOUT / "docs" / "paper.md")
+    publish(name, text)
 
 
 @click.command()

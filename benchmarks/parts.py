@@ -8,9 +8,10 @@ from functools import partial
 
 import click
 
-from benchmarks import tables, trials
 from benchmarks.accuracy import Estimator, estimates
-from benchmarks.workspace import UnavailableError
+from benchmarks.judges import trials
+from benchmarks.support import tables
+from benchmarks.support.workspace import UnavailableError
 from narm_cli.estimators.fitting import fit_by
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.plus.recipe import narm_plus
@@ -27,8 +28,8 @@ _VARIANTS = {
     "Rician floor left in": Settings(floor_rounds=0),
     "Half the penalty": Settings(penalty=Settings.penalty / 2),
     "Twice the penalty": Settings(penalty=Settings.penalty * 2),
-    "Half the surprise": Settings(surprise=Settings.surprise / 2),
-    "Twice the surprise": Settings(surprise=Settings.surprise * 2),
+    "Half the prior variance": Settings(prior_variance_factor=Settings.prior_variance_factor / 2),
+    "Twice the prior variance": Settings(prior_variance_factor=Settings.prior_variance_factor * 2),
 }
 
 # The family, the trial's place in it, the figure, and its heading.

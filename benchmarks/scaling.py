@@ -14,8 +14,8 @@ import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import processes, tables
-from benchmarks.workspace import CHECKOUT, WORK
+from benchmarks.support import processes, tables
+from benchmarks.support.workspace import CHECKOUT, WORK
 
 
 def scaling(threads: int) -> str:
@@ -23,7 +23,7 @@ def scaling(threads: int) -> str:
     for share in (0.1, 1.0):
         folder = WORK / f"large-{share:g}"
         if not (folder / "mask.nii.gz").exists():
-            make = (sys.executable, "-m", "benchmarks.large_scan", folder, share)
+            make = (sys.executable, "-m", "benchmarks.data.large_scan", folder, share)
             processes.measure(*make, folder=CHECKOUT)
         fit = ("fit", "dwi.nii.gz", "--mask", "mask.nii.gz", "-o", "fod.nii.gz")
         cost = processes.narm(*fit, folder=folder, threads=threads)

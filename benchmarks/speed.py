@@ -18,9 +18,9 @@ from statistics import mean, median
 
 import click
 
-from benchmarks import processes, tables
-from benchmarks.processes import GIB, Cost, measure
-from benchmarks.workspace import CHECKOUT, WORK, UnavailableError, mrtrix, real_scan
+from benchmarks.support import processes, tables
+from benchmarks.support.processes import GIB, Cost, measure
+from benchmarks.support.workspace import CHECKOUT, WORK, UnavailableError, mrtrix, real_scan
 
 # Each method's target, as a multiple of the baseline.
 _METHODS = {"narm-plus": 0.35, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
@@ -123,7 +123,7 @@ def _baseline(scan: Path, folder: Path, threads: int) -> Cost:
 
 def _ss3t(scan: Path, folder: Path, threads: int) -> Cost:
     """The deconvolution alone, of the baseline's denoised scan. The memory is the sample's."""
-    command = ("-m", "benchmarks.ss3t_time", scan, _SS3T_VOXELS, threads)
+    command = ("-m", "benchmarks.peers.ss3t_time", scan, _SS3T_VOXELS, threads)
     cost = measure(
         sys.executable, *command, folder=folder, environment={"PYTHONPATH": str(CHECKOUT)}
     )

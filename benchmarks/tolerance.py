@@ -8,9 +8,9 @@ import logging
 import click
 import numpy as np
 
-from benchmarks import cases
-from benchmarks.tables import markdown, number, publish
-from benchmarks.workspace import UnavailableError
+from benchmarks.data import cases
+from benchmarks.support.tables import markdown, number, publish
+from benchmarks.support.workspace import UnavailableError
 from narm_cli.calibration.tensors import fit_tensors
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions

@@ -16,9 +16,9 @@ import click
 import nibabel as nib
 import numpy as np
 
-from benchmarks import scorecard, trials
-from benchmarks.tables import markdown, number, publish
-from benchmarks.workspace import UnavailableError, mrtrix
+from benchmarks.judges import scorecard, trials
+from benchmarks.support.tables import markdown, number, publish
+from benchmarks.support.workspace import UnavailableError, mrtrix
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.evaluation.bundle_phantom import BundlePhantom, bundle_phantom

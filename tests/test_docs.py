@@ -12,6 +12,6 @@ def test_the_command_reference_is_up_to_date():
 
 
 def test_links_lead_to_files():
-    for page in [*DOCS.glob("*.md"), *CHECKOUT.glob("*.md")]:
+    for page in [*DOCS.rglob("*.md"), *CHECKOUT.glob("*.md"), *CHECKOUT.glob("benchmarks/*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -2,20 +2,18 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from narm_cli.calibration import selection
 from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
-from narm_cli.calibration.matching import matched
-from narm_cli.calibration.noise import Noise, describe_noise, measure_noise
+from narm_cli.calibration.noise.measure import Noise, describe_noise, measure_noise
 from narm_cli.calibration.nonlinearity import on_nominal_table
-from narm_cli.calibration.physics import question_responses
-from narm_cli.calibration.repair_record import Repairs
-from narm_cli.calibration.repairs import repaired
-from narm_cli.calibration.responses import ResponseRequest, completed
-from narm_cli.calibration.tensors import Tensors, fit_tensors
+from narm_cli.calibration.repair.mend import repaired
+from narm_cli.calibration.repair.record import Repairs
+from narm_cli.calibration.responses.request import ResponseRequest, completed, prepared
+from narm_cli.calibration.tensors import Tensors, pooled_tensors
 from narm_cli.errors import InputError
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
@@ -51,26 +49,21 @@ def calibrate(
 ) -> Calibration:
     """Measure the scan on the chosen `shells`, taking its noise level from `sigma` if given."""
     volumes = selection.chosen_volumes(scan, shells)
-    if request.given is None:
-        scan = scan.select_volumes(volumes)
-        selection.require_enough(scan.gradients, scan.name)
-    else:
-        scan, given = matched(scan, volumes, request.given)
-        request = replace(request, given=given)
+    scan, request = prepared(request, scan, volumes)
     if not volumes.all():
         selection.question_directions(scan.gradients, scan.name)
-    scan, repairs = repaired(scan) if repair else (scan, None)
-    usable = selection.usable_voxels(scan)
-    scan = scan.select_voxels(usable)
+    usable = scan.usable()
+    mended, repairs = repaired(scan, usable) if repair else (scan, None)
+    usable = selection.usable_voxels(mended, usable=usable if mended is scan else None)
+    scan = mended.select_voxels(usable)
 
     noise = measure_noise(scan, _given_sigma(sigma, usable))
     if preprocessing := describe_noise(noise.record()):
         log.info("%s: %s", scan.name, preprocessing)
     scan = on_nominal_table(scan, noise.floors)
-    tensors = fit_tensors(scan, pooled=True)
+    tensors = pooled_tensors(scan)
     verdict = verdict_from(scan, tensors, quick=True)
     responses = completed(request, scan, tensors, noise)
-    question_responses(responses, scan.name)
     return Calibration(scan, usable, noise, tensors, verdict, responses, repairs)
 
 

@@ -12,7 +12,7 @@ from itertools import permutations
 
 import numpy as np
 
-from narm_cli.calibration.tensors import Tensors, fit_tensors
+from narm_cli.calibration.tensors import Tensors, pooled_tensors
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import for_chunks
@@ -66,7 +66,7 @@ def check_gradients(scan: Scan) -> GradientCheck:
     if not (usable := scan.usable()).any():
         return _cannot_tell("it has no usable voxel")
     scan = scan.select_voxels(usable)
-    return verdict_from(scan, fit_tensors(scan, pooled=True), quick=False)
+    return verdict_from(scan, pooled_tensors(scan), quick=False)
 
 
 def verdict_from(scan: Scan, pooled: Tensors, *, quick: bool) -> GradientCheck:

@@ -4,9 +4,9 @@ import logging
 
 import numpy as np
 
-from narm_cli.calibration import missing
 from narm_cli.calibration.brain_mask import brain_voxels
-from narm_cli.calibration.noise import clear_of_noise
+from narm_cli.calibration.noise.measure import clear_of_noise
+from narm_cli.calibration.repair import missing
 from narm_cli.calibration.selection import question_directions, require_enough, usable_voxels
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan, sample_signals

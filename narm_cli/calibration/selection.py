@@ -65,9 +65,15 @@ def question_directions(table: GradientTable, name: str) -> None:
         )
 
 
-def usable_voxels(scan: Scan, mask: str | None = "its mask") -> np.ndarray:
-    """Which voxels can be fitted; there must be one. `mask` is the name of the mask, if any."""
-    if not (usable := scan.usable()).any():
+def usable_voxels(
+    scan: Scan, mask: str | None = "its mask", *, usable: np.ndarray | None = None
+) -> np.ndarray:
+    """Which voxels can be fitted; there must be one. `mask` is the name of the mask, if any.
+
+    A caller that knows them already gives them as `usable`.
+    """
+    usable = scan.usable() if usable is None else usable
+    if not usable.any():
         raise InputError(
             f"{scan.name} has no voxel with finite values and a positive b=0 signal"
             + (f" in {mask}. Check that the two belong together." if mask else ". Check the image.")

@@ -48,15 +48,23 @@ def tensor_volumes(gradients: GradientTable) -> np.ndarray:
     return np.ones(len(gradients), bool)
 
 
-def fit_tensors(scan: Scan, *, pooled: bool = False) -> Tensors:
-    """Log-linear tensors of all voxels: quick enough for a whole brain. Unusable voxels get zero.
+def fit_tensors(scan: Scan) -> Tensors:
+    """Log-linear tensors of all voxels: quick enough for a whole brain. Unusable ones get zero."""
+    return _fitted(scan, scan.usable(), None)
 
-    With `pooled`, each is averaged with its face neighbours', so that an anisotropy which the
-    neighbours do not share, as that of noise, mostly cancels.
+
+def pooled_tensors(scan: Scan) -> Tensors:
+    """The same for a scan of usable voxels, each averaged with its face neighbours'.
+
+    An anisotropy which the neighbours do not share, as that of noise, mostly cancels.
     """
+    return _fitted(scan, np.ones(len(scan.signal), bool), Lattice(scan.voxels))
+
+
+def _fitted(scan: Scan, usable: np.ndarray, lattice: Lattice | None) -> Tensors:
     volumes = tensor_volumes(scan.gradients) & ~scan.gradients.is_b0
     inverse = np.linalg.pinv(_log_design(scan.gradients.select(volumes))).T
-    usable, b0 = scan.usable(), scan.b0()
+    b0 = scan.b0()
     elements = np.zeros((len(usable) + 1, 6), np.float32)  # The spare row serves index -1.
 
     def fit(rows: slice) -> None:
@@ -65,7 +73,6 @@ def fit_tensors(scan: Scan, *, pooled: bool = False) -> Tensors:
         elements[own] = np.log(np.maximum(attenuation, LEAST_ATTENUATION)) @ inverse
 
     for_chunks(len(usable), 8192, fit, "fitting tensors")
-    lattice = Lattice(scan.voxels) if pooled else None
     tensors = Tensors(*np.empty((2, len(usable), 3), np.float32))
 
     def decompose(rows: slice) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from narm_cli.calibration.calibrate import Calibration, calibrate
-from narm_cli.calibration.responses import ResponseRequest
+from narm_cli.calibration.responses.request import ResponseRequest
 from narm_cli.errors import InputError
 from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.inputs import FitInputs, VoxelFits

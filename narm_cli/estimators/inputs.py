@@ -12,7 +12,7 @@ from narm_cli.estimators.options import FitOptions
 from narm_cli.model.design import Design
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.parallel import for_chunks
-from narm_cli.smoothing.estimates import Pooled
+from narm_cli.smoothing.published.estimates import Pooled
 from narm_cli.solver.problem import Effort, Problem
 
 DEFAULT_TOLERANCE = 2.5e-3

@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from narm_cli.calibration.gradient_check import GradientCheck
-from narm_cli.calibration.repair_record import Repairs
+from narm_cli.calibration.repair.record import Repairs
 from narm_cli.estimators.confidence import Confidence
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses

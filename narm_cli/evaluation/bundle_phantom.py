@@ -51,6 +51,7 @@ def bundle_phantom(snr: float = 20, size: int = tubes.SIDE, seed: int = 0) -> Bu
     """
     phantom.require_range("snr", snr, 0.1, math.inf)
     phantom.require_range("size", size, 1, 128)
+    phantom.require_range("seed", seed, 0, math.inf)
     voxels, gradients, anatomy = phantom.cube(size), three_shells(), _anatomy(size)
     clean, sigma = clean_signal(anatomy, gradients), WM_S0 / snr
     signal = phantom.with_rician_noise(clean, sigma, np.random.default_rng(seed))

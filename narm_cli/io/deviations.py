@@ -9,7 +9,7 @@ from nibabel.orientations import aff2axcodes
 
 from narm_cli.errors import InputError
 from narm_cli.io import frames
-from narm_cli.io.images.reader import Image, open_image
+from narm_cli.io.images.reader import Image, open_volume
 from narm_cli.io.paths import IMAGE_ENDINGS, PathLike, is_there
 from narm_cli.model.scan import Scan
 
@@ -25,13 +25,7 @@ def deviations_beside(dwi: Path) -> Path | None:
 
 
 def open_deviations(path: PathLike, dwi: Image) -> Image:
-    image = open_image(path)
-    if image.header.volumes != 9:
-        raise InputError(
-            f"{image.path} has {image.header.volumes} volume(s), but gradient deviations have "
-            "nine. Give HCP's grad_dev.nii.gz, or an image in its layout."
-        )
-    image.require_grid_of(dwi, interpolation="linear")
+    image = open_volume(path, dwi, role="an image of gradient deviations", volumes=9)
     if aff2axcodes(image.header.affine) != aff2axcodes(dwi.header.affine):
         log.warning(
             "%s is stored in another axis order than %s. Taking its matrices to be in the frame of "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from narm_cli.calibration.gradient_check import check_gradients
-from narm_cli.calibration.noise import describe_noise, measure_noise
+from narm_cli.calibration.noise.measure import describe_noise, measure_noise
 from narm_cli.estimators.fitting import PLUS_DATA_DEGREE
 from narm_cli.io.results.sidecar_fields import scan_record
 from narm_cli.io.scans import ScanFiles

@@ -122,22 +122,22 @@ class FitJob:
         save_fod(self.fod, result.fod, basis=self.basis, record=fitted.record)
         if result.fractions is not None:
             save_tissues(result.fractions, result.fod.voxels, self.fractions, self.gm, self.csf)
-        if self.report:
-            from narm_cli.jobs.report import write_report
-
-            warnings = fitted.record["warnings"]
-            write_report(self.report, fitted.scan, replace(result, warnings=warnings), self.command)
         if self.confidence:
             save_confidence(self.confidence, result.confidence)
         if self.bedpostx:
             save_bedpostx(self.bedpostx, result.confidence, samples=self.samples, seed=self.seed)
-        if not (self.peaks or self.maps):
+        if not (self.peaks or self.maps or self.report):
             return
         peaks = result.confidence.peaks if result.confidence else find_peaks(result.fod)
         if self.peaks:
             save_peaks(self.peaks, peaks)
         if self.maps:
             save_maps(self.maps, result, peaks, self.fod)
+        if self.report:
+            from narm_cli.jobs.report import write_report
+
+            warned = replace(result, warnings=fitted.record["warnings"])
+            write_report(self.report, fitted.scan, warned, self.command, peaks)
 
 
 def _require_tissues(options: FitOptions) -> None:

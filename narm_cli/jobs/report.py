@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from narm_cli.calibration.gradient_check import GradientCheck, check_gradients
-from narm_cli.calibration.noise import estimate_noise
+from narm_cli.calibration.noise.measure import estimate_noise
 from narm_cli.errors import InputError
 from narm_cli.estimators.result import FitResult
 from narm_cli.io.images.reader import open_image
@@ -17,7 +17,7 @@ from narm_cli.io.results.maps import load_map
 from narm_cli.io.results.sidecar_fields import repairs_in, responses_in
 from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
 from narm_cli.io.scans import ScanFiles
-from narm_cli.model.fod import Fod
+from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.scan import Scan
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.page import render
@@ -28,11 +28,17 @@ def save_report(path: PathLike, scan: Scan, result: FitResult) -> None:
     """Write the HTML page of `narm fit --report` for the `result` of fitting `scan`."""
     if not np.array_equal(scan.voxels.mask, result.fod.voxels.mask):
         raise InputError(f"The result has other voxels than {scan.name}. Give the fitted scan.")
-    write_report(Path(path), scan, result, None)
+    write_report(Path(path), scan, result)
 
 
-def write_report(path: Path, scan: Scan, result: FitResult, command: str | None) -> None:
-    write_text(path, render(ReportContents.of_fit(scan, result, command)))
+def write_report(
+    path: Path,
+    scan: Scan,
+    result: FitResult,
+    command: str | None = None,
+    peaks: Peaks | None = None,
+) -> None:
+    write_text(path, render(ReportContents.of_fit(scan, result, command), peaks))
 
 
 def load_contents(

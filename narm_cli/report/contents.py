@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from narm_cli.calibration.gradient_check import GradientCheck
-from narm_cli.calibration.repair_record import Repairs
+from narm_cli.calibration.repair.record import Repairs
 from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.result import FitResult, Status
 from narm_cli.model.fod import Fod

@@ -7,6 +7,9 @@ from narm_cli.model.lattice import Lattice
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 
+WHITE_MATTER = 0.5
+"""White matter is taken to be where `anisotropy` reaches this."""
+
 # Degree 2 gives a contrast like that of FA. Noise fills the higher degrees.
 _DEGREE_TWO = slice(1, 6)
 # Full brightness is this quantile of the voxels that correlate this well with their neighbours.

@@ -6,16 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from narm_cli.calibration.noise import describe_noise
-from narm_cli.calibration.repair_record import Repairs
+from narm_cli.calibration.noise.measure import describe_noise
+from narm_cli.calibration.repair.record import Repairs
 from narm_cli.model.fod import Peaks
 from narm_cli.report.contents import ReportContents
+from narm_cli.report.contrast import WHITE_MATTER
 
 _LEAST_SNR = 8.0
 _MOST_TROUBLED_SHARE = 0.01
 _MOST_CROWDED_SHARE = 0.1
-# White matter is taken to be where `contrast.anisotropy` reaches this.
-_WHITE_MATTER = 0.5
 
 
 class Level(StrEnum):
@@ -32,7 +31,7 @@ class Finding:
 
 
 def findings(contents: ReportContents, peaks: Peaks, anisotropy: np.ndarray) -> list[Finding]:
-    white = (anisotropy >= _WHITE_MATTER) & (peaks.counts > 0)
+    white = (anisotropy >= WHITE_MATTER) & (peaks.counts > 0)
     return [
         Finding("Gradient table", *_gradients(contents)),
         Finding("Noise", *_noise(contents, white)),

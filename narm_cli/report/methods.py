@@ -5,7 +5,7 @@ from importlib import metadata
 
 import numpy as np
 
-from narm_cli.calibration.repair_record import Repairs
+from narm_cli.calibration.repair.record import Repairs
 from narm_cli.model.response import Responses
 from narm_cli.report.contents import ReportContents
 from narm_cli.version import VERSION

@@ -27,9 +27,13 @@ class _Section:
     picture: str
 
 
-def render(contents: ReportContents) -> str:
-    """The page of `contents`. It shows what is known, and says which checks it could not make."""
-    peaks, anisotropy = find_peaks(contents.fod), contrast.anisotropy(contents.fod, contents.scan)
+def render(contents: ReportContents, peaks: Peaks | None = None) -> str:
+    """The page of `contents`. It shows what is known, and says which checks it could not make.
+
+    `peaks` are the FOD's, if they have been found already.
+    """
+    peaks = peaks or find_peaks(contents.fod)
+    anisotropy = contrast.anisotropy(contents.fod, contents.scan)
     planes = central_planes(peaks.voxels, anisotropy**2)
     with canvas.style():
         sections = [

@@ -12,7 +12,7 @@ import numpy as np
 
 from narm_cli.runtime.jit import kernel
 from narm_cli.runtime.lanes import WIDTH, filled, load, root, total
-from narm_cli.smoothing.estimates import padded
+from narm_cli.smoothing.neighbours import padded
 from narm_cli.sphere import distances, grids, harmonics
 
 _GRID_DEGREE = 12

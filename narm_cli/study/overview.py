@@ -13,15 +13,13 @@ from narm_cli.report import contrast
 from narm_cli.report.planes import Plane, central_planes
 
 _THUMBNAIL_PIXELS = 128
-# White matter is where `contrast.anisotropy` reaches this, as in the scan's report.
-_WHITE_MATTER = 0.5
 _MOST_VOXELS = 20_000
 
 
 def overview(scan: Scan, result: FitResult) -> tuple[dict[str, object], bytes]:
     """White matter's SNR and shares of 1, 2, 3 and more peaks; and a PNG of an axial slice."""
     anisotropy = contrast.anisotropy(result.fod, scan)
-    white = np.flatnonzero((anisotropy >= _WHITE_MATTER) & (result.noise > 0))
+    white = np.flatnonzero((anisotropy >= contrast.WHITE_MATTER) & (result.noise > 0))
     white = white[:: len(white) // _MOST_VOXELS + 1]
     figures: dict[str, object] = {}
     if len(white):

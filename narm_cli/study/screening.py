@@ -1,14 +1,11 @@
 """Telling the images of a study that are named as diffusion scans, but cannot be any."""
 
-from pathlib import Path
-
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.io.images.mif import gradient_rows
 from narm_cli.io.images.reader import open_image
 from narm_cli.io.scans import ScanFiles
-from narm_cli.io.tables.text import read_table
+from narm_cli.io.tables.gradients import stored_columns
 from narm_cli.model.gradients import FEWEST_DIRECTIONS, HIGHEST_LISTED_B0
 
 
@@ -25,23 +22,13 @@ def why_no_diffusion_scan(files: ScanFiles) -> str | None:
             return "it is a single volume without gradients" if is_alone else None
         if not table.is_file():
             return None
-        b_values = _b_values(table, files.dwi, is_mrtrix=table == roles["grad"])
+        width = 4 if table == roles["grad"] else 1
+        b_values = stored_columns(table, width, open_image(files.dwi))[:, -1]
         if len(b_values) > 1 and _is_weighted(b_values):
-            return None
-        if open_image(files.dwi).header.volumes != len(b_values):
             return None
     except InputError:
         return None
     return "it is a single volume" if len(b_values) == 1 else "it has only b=0 volumes"
-
-
-def _b_values(table: Path, dwi: Path, *, is_mrtrix: bool) -> np.ndarray:
-    if table == dwi:
-        return gradient_rows(open_image(dwi).header, dwi)[:, 3]
-    values = read_table(table).values
-    if not is_mrtrix:
-        return values.ravel()
-    return values[:, -1] if values.shape[1] == 4 else values[-1]
 
 
 def _is_weighted(b_values: np.ndarray) -> bool:

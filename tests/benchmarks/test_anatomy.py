@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks import anatomy_trials, connectivity, preprocessing
-from benchmarks.anatomy import _AXES, Anatomy
-from benchmarks.estimate import Estimate
+from benchmarks import connectivity
+from benchmarks.data import preprocessing
+from benchmarks.data.anatomy import _AXES, Anatomy
+from benchmarks.judges import anatomy_trials
+from benchmarks.judges.estimate import Estimate
 from narm_cli.model.fod import Fod
 from narm_cli.model.voxels import Voxels
 

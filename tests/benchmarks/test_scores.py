@@ -5,10 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import cases, judges, paper, peers, tables, tracking
-from benchmarks.estimate import Estimate
-from benchmarks.measures import Measure, Trial
-from benchmarks.scorecard import Scorecard, table
+from benchmarks import paper, tracking
+from benchmarks.data import cases
+from benchmarks.judges import rules
+from benchmarks.judges.estimate import Estimate
+from benchmarks.judges.measures import Measure, Trial
+from benchmarks.judges.scorecard import Scorecard, table
+from benchmarks.peers import mrtrix as peers
+from benchmarks.support import tables
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.evaluation.tubes import TUBES
@@ -39,7 +43,7 @@ def true_fods(tubes):
 
 def judged(tubes, coefficients):
     estimate = Estimate(Fod(coefficients, tubes.scan.voxels))
-    return judges.bundle_phantom(tubes, cases.of_bundle_phantom("", tubes), [estimate])
+    return rules.bundle_phantom(tubes, cases.of_bundle_phantom("", tubes), [estimate])
 
 
 def test_the_truth_is_perfect_even_with_faint_fods_outside_white_matter(tubes, true_fods):
@@ -66,7 +70,7 @@ def test_a_lost_thin_tube_shows(tubes):
 def test_empty_voxels_do_not_pass_for_agreement(tubes, true_fods):
     fods = true_fods[tubes.anatomy.wm > 0.99][:100]
     fods[:25] = 0
-    figures = judges.rescan([Estimate(Fod(fods, None))] * 2)
+    figures = rules.rescan([Estimate(Fod(fods, None))] * 2)
     assert figures["empty"] == 0.25
     assert figures["all_angle"] == pytest.approx(90 / 4, abs=0.01)
 
@@ -101,7 +105,7 @@ def test_mrtrix3s_peers_find_the_true_fibres_and_predict_the_signal(mrtrix, monk
     case = replace(case, judged=rows)
     for peer in peers.mrtrix_peers(case):
         estimate = peer.run(case)
-        assert judges.paper_phantom([phantom], [estimate])["one_fibre"] < 1
+        assert rules.paper_phantom([phantom], [estimate])["one_fibre"] < 1
         predicted = estimate.predict(phantom.scan.gradients, phantom.scan.b0())
         assert np.abs(predicted - phantom.scan.signal)[rows, 6:].mean() < 0.05
 
@@ -142,12 +146,9 @@ def test_the_published_tables_are_complete_and_give_the_papers_overall_rates():
 def test_publishing_changes_only_the_text_between_its_markers(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("Before\n<!-- begin a -->\nold\n<!-- end a -->\nAfter\n")
-    for name, text in [("a", "first"), ("ab", "other"), ("a", "new")]:
-        tables.publish(name, text, page)
-    assert page.read_text() == (
-        "Before\n<!-- begin a -->\n\nnew\n\n<!-- end a -->\nAfter\n"
-        "\n<!-- begin ab -->\n\nother\n\n<!-- end ab -->\n"
-    )
+    for name, text in [("a", "first"), ("a", "new")]:
+        tables.publish(name, text, tmp_path)
+    assert page.read_text() == ("Before\n<!-- begin a -->\n\nnew\n\n<!-- end a -->\nAfter\n")
     page.write_text("<!-- begin a -->\nprose\n")
     with pytest.raises(ValueError, match="end a"):
-        tables.publish("a", "new", page)
+        tables.publish("a", "new", tmp_path)

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from narm_cli.calibration.gradient_check import check_gradients, readings, verdict_from
-from narm_cli.calibration.tensors import fit_tensors
+from narm_cli.calibration.tensors import pooled_tensors
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.io.frames import bvec_frame
@@ -41,7 +41,7 @@ def check(scan, quick=True):
     if not quick:
         return check_gradients(scan)
     scan = scan.select_voxels(scan.usable())
-    return verdict_from(scan, fit_tensors(scan, pooled=True), quick=True)
+    return verdict_from(scan, pooled_tensors(scan), quick=True)
 
 
 def load(folder):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks import heads
+from benchmarks.data import heads
 from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
 from tests.support import narm, refusal

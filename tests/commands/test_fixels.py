@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import fixel_route
-from benchmarks.fixel_scores import Fixels
-from benchmarks.fixel_study import LESIONED, LOSS, aligned_pair, lesion_share
+from benchmarks.data.fixel_study import LESIONED, LOSS, aligned_pair, lesion_share
+from benchmarks.judges.fixel_scores import Fixels
+from benchmarks.peers import fixel_route
 from tests.studies import BATCH, add, output
 from tests.support import narm, refusal
 from tests.synthetic import read, save, synthetic

@@ -24,7 +24,7 @@ PROMISED = {
     "report": f"-o --output {SCAN} --dwi --maps --basis",
     "compare": "--mask --kappa --json --map",
     "convert": "-o --output --to --from --lmax",
-    "simulate": "-o --output --directions --b-value --snr --size --seed",
+    "simulate": "-o --output --phantom --directions --b-value --snr --size --seed",
     "batch": f"--participant-label --group-response --scheduler --worker-wait {FIT}"
     " --auto-mask --b0-threshold --confidence",
 }

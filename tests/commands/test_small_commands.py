@@ -132,3 +132,11 @@ def test_report_of_an_old_or_foreign_fod_and_of_a_spoilt_sidecar():
     record = json.loads(FOD.with_name("fod.json").read_text())
     Path("fod.json").write_text(json.dumps(record | {"response": 7}))
     assert "fod.json is not as narm wrote it" in refusal("report", "fod.nii.gz", "-o", "x.html")
+
+
+def test_simulate_gives_the_bundles_their_tissues_and_refuses_another_protocol(here):
+    narm("simulate", "-o", "tubes", "--phantom", "bundles", "--size", 6)
+    assert len(np.unique(np.loadtxt("tubes/dwi.bval"))) == 4
+    assert Path("tubes/response_csf.txt").is_file()
+    other = ("simulate", "-o", "other", "--phantom", "bundles", "--b-value", 1000)
+    assert "Leave out" in refusal(*other, exit_code=2)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from narm_cli.model.voxels import Voxels
-from narm_cli.smoothing.alike import pool_alike
-from narm_cli.smoothing.learned_filter import LearnedFilter
-from narm_cli.smoothing.low_rank import low_rank
+from narm_cli.smoothing.plus.alike import pool_alike
+from narm_cli.smoothing.plus.learned_filter import LearnedFilter
+from narm_cli.smoothing.plus.low_rank import low_rank
 
 KINDS = {"data": np.s_[:1], "filter": np.s_[1:2], "pilot": np.s_[2:3], "alike": np.s_[3:]}
 """Where each kind stands among the candidates."""

@@ -20,7 +20,7 @@ _RIPPLE = 2e-3
 _LEAST_COVERAGE = 0.1
 # Under this share of a fibre's anisotropy, noise blurs a voxel's peaks far more than the solver
 # does. Its tolerance then widens, by up to this factor.
-_WHITE_MATTER, _MOST_LEEWAY = 0.3, 5
+_WHITE_MATTER, _MOST_TOLERANCE_FACTOR = 0.3, 5
 _FLAT_EFFORT = Effort(DEFAULT_TOLERANCE, 2000)
 _TISSUES = 2
 _ISOTROPIC = [0, -2, -1]
@@ -65,13 +65,13 @@ class Deconvolver:
         flow = self._pulsation * amounts[:, -1]
         penalties = self._penalties(rows, np.hypot(noise, flow))
         # Anisotropy that the flow of the voxel's CSF could have caused is no sign of a fibre.
-        two = np.linalg.norm(signals[:, inputs.design.bands[1]], axis=1)
-        presence = presence * np.clip(2 * two / (flow + 1e-12) - 1, 0, 1)
+        degree2 = np.linalg.norm(signals[:, inputs.design.bands[1]], axis=1)
+        presence = presence * np.clip(2 * degree2 / (flow + 1e-12) - 1, 0, 1)
         full = np.zeros((len(rows), self._matrix.shape[1]), np.float32)
         converged, some = flat.converged, presence > 0
-        anisotropy = two[some] / (np.linalg.norm(signals[some], axis=1) * self._of_fibre)
-        leeway = np.clip(_WHITE_MATTER / (anisotropy + 1e-6), 1, _MOST_LEEWAY)
-        effort = replace(inputs.effort, tolerance=inputs.effort.tolerance * leeway)
+        anisotropy = degree2[some] / (np.linalg.norm(signals[some], axis=1) * self._of_fibre)
+        tolerance_factor = np.clip(_WHITE_MATTER / (anisotropy + 1e-6), 1, _MOST_TOLERANCE_FACTOR)
+        effort = replace(inputs.effort, tolerance=inputs.effort.tolerance * tolerance_factor)
         full[some], converged[some] = self._lobes.solve(signals[some], penalties[some], effort)
         # Where the penalties left next to nothing, the solver's ripples must not pass for peaks.
         lobes = full[:, 1:-_TISSUES]

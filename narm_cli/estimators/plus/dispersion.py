@@ -6,8 +6,8 @@ split such a fan into lobes wherever the noise puts them.
 
 import numpy as np
 
-from narm_cli.calibration import fibre_voxels
 from narm_cli.calibration.calibrate import Calibration
+from narm_cli.calibration.responses.voxels import Ranking
 from narm_cli.model.design import Design
 from narm_cli.sphere import grids, harmonics
 
@@ -31,7 +31,7 @@ def dispersion(calibration: Calibration, design: Design, pooled: np.ndarray) -> 
     if design.lmax < 4:
         return 0.0
     scan, tensors = calibration.scan, calibration.tensors
-    rows = np.flatnonzero(fibre_voxels.plausible(scan, tensors) & (tensors.eigenvalues[:, 2] > 0))
+    rows = np.flatnonzero(Ranking(scan, tensors).plausible & (tensors.eigenvalues[:, 2] > 0))
     along, second, third = tensors.eigenvalues[rows].T
     order = np.argsort(second / along, kind="stable")
     linearity, flatness = 1 - second / along, (second - third) / np.maximum(along - third, 1e-30)
@@ -46,12 +46,12 @@ def dispersion(calibration: Calibration, design: Design, pooled: np.ndarray) -> 
     spikes = harmonics.basis(_main_axes(pooled[rows], design), design.lmax)
     patterns = np.stack([(spikes * (degrees == n)) @ design.fibres[first:].T for n in (2, 4)], 2)
     heights = np.linalg.pinv(patterns) @ (scan.signal[rows] @ design.basis[:, first:])[:, :, None]
-    two, four = heights[:, :, 0].T
-    two, four = two[two > 0], four[two > 0]
-    if len(two) < 10:
+    degree2, degree4 = heights[:, :, 0].T
+    degree2, degree4 = degree2[degree2 > 0], degree4[degree2 > 0]
+    if len(degree2) < 10:
         return 0.0
     # Two standard errors above the median, which a minority of crossings does not move far.
-    ratio = np.quantile(four / two, 0.5 + 1 / np.sqrt(len(two)))
+    ratio = np.quantile(degree4 / degree2, 0.5 + 1 / np.sqrt(len(degree2)))
     spread = np.log(1 / np.clip(ratio, _LEAST_RATIO, 1)) / (4 * 5 - 2 * 3)
     for own, limits in ((best, _BEST_CROSS), (usual, _USUAL_CROSS)):
         spread *= np.interp(np.median(flatness[own]), limits, (1, 0))
@@ -60,8 +60,8 @@ def dispersion(calibration: Calibration, design: Design, pooled: np.ndarray) -> 
 
 def _main_axes(signals: np.ndarray, design: Design) -> np.ndarray:
     """Where the FOD's degree 2 is largest."""
-    two = signals[:, design.bands[1]] @ np.linalg.pinv(design.fibres[design.bands[1], 1:6]).T
+    degree2 = signals[:, design.bands[1]] @ np.linalg.pinv(design.fibres[design.bands[1], 1:6]).T
     axes = grids.icosphere(1)
     squares = (axes[:, :, None] * axes[:, None, :]).reshape(-1, 9)
     to_tensor = np.linalg.lstsq(squares, harmonics.basis(axes, 2)[:, 1:], rcond=1e-8)[0]
-    return np.linalg.eigh((two @ to_tensor.T).reshape(-1, 3, 3))[1][:, :, -1]
+    return np.linalg.eigh((degree2 @ to_tensor.T).reshape(-1, 3, 3))[1][:, :, -1]

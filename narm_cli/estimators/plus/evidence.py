@@ -43,10 +43,10 @@ def evidence_in(
             continue
         # What the neighbours alone say, and the variance of the voxel's departure from that.
         others = (blend.signals[rows, band] - own * signals[rows, band]) / (1 - own)
-        departure = settings.caution * own / (1 - own)
+        departure = settings.variance_inflation * own / (1 - own)
         if band != bands[1]:
-            departure *= settings.surprise / (1 - own)
-        departure += settings.least_surprise
+            departure *= settings.prior_variance_factor / (1 - own)
+        departure += settings.least_prior_variance
         precision[band] = 1 + 1 / departure - settings.unshrink / (departure + power(others))
         of_pooled[band] = 1 / (departure * (1 - own) * precision[band])
         of_own[band] = 1 / precision[band] - own * of_pooled[band]

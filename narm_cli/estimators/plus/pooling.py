@@ -13,8 +13,8 @@ from narm_cli.estimators.plus.candidates import KINDS, LINEAR, Candidates
 from narm_cli.estimators.plus.settings import Settings
 from narm_cli.model.lattice import RowFinder
 from narm_cli.model.voxels import Voxels
-from narm_cli.smoothing.learned_filter import Patches, learn_filter
-from narm_cli.smoothing.risk import least_risk_shares
+from narm_cli.smoothing.plus.learned_filter import Patches, learn_filter
+from narm_cli.smoothing.plus.risk import least_risk_shares
 
 STEPS, RATE = 1, 2.7
 
@@ -78,13 +78,13 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
 
     weights = importance[trial] / importance[trial].sum()
     shares, own_weights = np.empty_like(tried[:, 0]), np.empty(signals.shape[1])
-    doubts = 1 + settings.doubt * (np.arange(len(tried)) >= LINEAR)
+    inflations = 1 + settings.risk_inflation * (np.arange(len(tried)) >= LINEAR)
     for band in bands:
         own = np.einsum("evk,vk,v->e", responses[:, :, band], nudge[:, band], weights)
         own = np.maximum(own / own[0], 0)
         changes = tried[:, :, band] - tried[0, :, band]
         changes *= np.sqrt(weights / changes.shape[2])[:, None]
-        best = least_risk_shares(changes.reshape(len(tried), -1), own * doubts)
+        best = least_risk_shares(changes.reshape(len(tried), -1), own * inflations)
         shares[:, band], own_weights[band] = best[:, None], min(best @ own, 1)
     left = np.einsum("evk,ek->vk", responses[:, :, bands[1]], shares[:, bands[1]])
     noise_left = float(np.mean(left**2) / np.mean(nudge[:, bands[1]] ** 2))
@@ -99,10 +99,10 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
     return Blend(blend, own_weights, noise_left, 1 / np.clip(kept, 1e-3, 1), importance, named)
 
 
-def _importance(two: np.ndarray, voxels: Voxels) -> np.ndarray:
+def _importance(degree2: np.ndarray, voxels: Voxels) -> np.ndarray:
     """From 0 to 1, by the neighbours' energy at degree 2. The voxel's own noise has no say."""
     faces = RowFinder(voxels.coordinates, 1).faces(slice(None))
-    energy = np.append(np.mean(two**2, axis=1) - 1, np.float32(0))
+    energy = np.append(np.mean(degree2**2, axis=1) - 1, np.float32(0))
     around = np.maximum(energy[faces].sum(axis=1) / np.maximum((faces >= 0).sum(axis=1), 1), 1e-3)
     return (around / (around + around.mean())).astype(np.float32)
 

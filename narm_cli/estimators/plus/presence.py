@@ -11,16 +11,16 @@ _HALF_SQUARES = np.geomspace(0.01, 1e6, 1000)
 _ROUNDS = 200
 
 
-def fibre_presence(two: np.ndarray, noise_variance: float, fanning: float) -> np.ndarray:
+def fibre_presence(degree2: np.ndarray, noise_variance: float, fanning: float) -> np.ndarray:
     """From 0 to 1, for each row of coordinates of degree 2.
 
     The prior is a mixture of Gaussians, whose shares are fitted to all rows by EM. Where the scan's
     `fanning` nears 1, as a brain's does, faint fibres are everywhere. An FOD
     then only shrinks, however improbable it is.
     """
-    halves = np.einsum("vk,vk->v", two, two) / (2 * noise_variance)
+    halves = np.einsum("vk,vk->v", degree2, degree2) / (2 * noise_variance)
     counts = np.histogram(halves, np.r_[0, _HALF_SQUARES[:-1], np.inf])[0]
-    logs = -_HALF_SQUARES[:, None] / _VARIANCES - two.shape[1] / 2 * np.log(_VARIANCES)
+    logs = -_HALF_SQUARES[:, None] / _VARIANCES - degree2.shape[1] / 2 * np.log(_VARIANCES)
     likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
     shares = np.ones(len(_VARIANCES))
     for _ in range(_ROUNDS):

@@ -12,7 +12,7 @@ from narm_cli.estimators.plus.pooling import Blend
 from narm_cli.estimators.plus.presence import fibre_presence
 from narm_cli.estimators.plus.settings import Settings
 from narm_cli.runtime.rows import for_rows
-from narm_cli.smoothing.continuation import continue_fibres
+from narm_cli.smoothing.plus.continuation import continue_fibres
 
 _CHUNK = 1024
 # An FOD of zero means that a voxel was not fitted, so one without fibres keeps a trace of mass.
@@ -76,7 +76,7 @@ class _VoxelFitter:
         self._inputs, self._own, self._pooled = inputs, signals, blend.signals
         self._evidence = evidence_in(signals, blend, bands, settings)
         self._deconvolver = Deconvolver(inputs, self._evidence, spread, settings)
-        noise_variance = settings.caution * blend.noise_left
+        noise_variance = settings.variance_inflation * blend.noise_left
         self._presence = fibre_presence(
             blend.signals[:, bands[1]], noise_variance, _fanning(spread)
         )
@@ -110,6 +110,8 @@ def _fanning(spread: float) -> float:
 def _noise_profile(inputs: FitInputs) -> np.ndarray:
     """Each coordinate's noise level over σ: 1, unless a denoiser has cleared the higher degrees."""
     design, denoising = inputs.design, inputs.calibration.noise.denoising
-    profile = np.full(design.basis.shape[1], np.sqrt(denoising.four / denoising.two), np.float32)
+    profile = np.full(
+        design.basis.shape[1], np.sqrt(denoising.degree4 / denoising.degree2), np.float32
+    )
     profile[: design.bands[1].stop] = 1
     return profile

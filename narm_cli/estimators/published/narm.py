@@ -8,9 +8,10 @@ from narm_cli.estimators.inputs import FitInputs, VoxelFits
 from narm_cli.estimators.published.sn_lasso import SnLasso
 from narm_cli.model.lattice import Lattice
 from narm_cli.runtime.rows import for_rows
-from narm_cli.smoothing import bandwidth, similarity, stopping
-from narm_cli.smoothing.estimates import Estimates, Pooled
-from narm_cli.smoothing.loop import Recipe, first_estimates, smooth
+from narm_cli.smoothing import similarity
+from narm_cli.smoothing.published import bandwidth, stopping
+from narm_cli.smoothing.published.estimates import Estimates, Pooled
+from narm_cli.smoothing.published.loop import Recipe, first_estimates, smooth
 from narm_cli.smoothing.similarity import Distance
 from narm_cli.sphere.harmonics import coefficient_count
 from narm_cli.sphere.peaks import find_peaks

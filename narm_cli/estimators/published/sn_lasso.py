@@ -4,7 +4,7 @@ import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs, VoxelFits
 from narm_cli.runtime.rows import for_rows
-from narm_cli.smoothing.estimates import Pooled
+from narm_cli.smoothing.published.estimates import Pooled
 from narm_cli.solver.penalty import NeedletScores, solve_where_rss_levels_off
 from narm_cli.solver.problem import Effort, Problem
 

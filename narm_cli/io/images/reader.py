@@ -146,15 +146,18 @@ def open_image(path: PathLike) -> Image:
     return image
 
 
-def open_volume(path: PathLike, like: Image, *, role: str) -> Image:
-    """Open a 3-D image that must lie on the grid of `like`; `role` says what it is for."""
+def open_volume(path: PathLike, like: Image, *, role: str, volumes: int = 1) -> Image:
+    """Open an image that must have so many `volumes`, and lie on the grid of `like`.
+
+    `role` says what it is for.
+    """
     image = open_image(path)
-    if image.header.volumes != 1:
+    if (found := image.header.volumes) != volumes:
         raise InputError(
-            f"{image.path} has {image.header.volumes} volumes, but {role} has one. "
-            "Check that it is the right file."
+            f"{image.path} has {found} volume{'s' * (found != 1)}, but {role} has "
+            f"{'one' if volumes == 1 else volumes}. Check that it is the right file."
         )
-    image.require_grid_of(like, interpolation="nearest")
+    image.require_grid_of(like, interpolation="nearest" if volumes == 1 else "linear")
     return image
 
 

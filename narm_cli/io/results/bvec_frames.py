@@ -13,12 +13,11 @@ import numpy as np
 
 from narm_cli.errors import InputError
 from narm_cli.io import frames
+from narm_cli.io.images.reader import open_image
 from narm_cli.io.paths import beside
-from narm_cli.io.tables.text import read_table
+from narm_cli.io.tables.gradients import same_axes, stored_columns
 
 log = logging.getLogger("narm")
-
-_SAME_AXIS = float(np.cos(np.radians(1.0)))
 
 
 def bvec_record(dwi: Path, grad: Path | None, affine: np.ndarray) -> dict[str, str]:
@@ -26,12 +25,13 @@ def bvec_record(dwi: Path, grad: Path | None, affine: np.ndarray) -> dict[str, s
     if grad is None:
         return {}
     try:
-        scanner, bvecs = _columns(grad, 4)[:, :3], _columns(beside(dwi, ".bvec"), 3)
+        image = open_image(dwi)
+        scanner = stored_columns(grad, 4, image)[:, :3]
+        bvecs = stored_columns(beside(dwi, ".bvec"), 3, image)
     except InputError:
         return {}
     as_voxel, as_fsl = (
-        bvecs.shape == scanner.shape == (len(bvecs), 3)
-        and _same_axes(bvecs @ frame(affine).T, scanner)
+        same_axes(bvecs @ frame(affine).T, scanner)
         for frame in (frames.voxel_frame, frames.bvec_frame)
     )
     return {"bvec_frame": "voxel"} if as_voxel and not as_fsl else {}
@@ -49,14 +49,3 @@ def question_export(basis: str, record: Mapping[str, Any]) -> None:
             "do. So the basis dipy is the mirror image of what DIPY or scilpy fits to that file. "
             "Use dipy-voxel to match them."
         )
-
-
-def _columns(path: Path, width: int) -> np.ndarray:
-    values = read_table(path).values
-    return values if values.shape[1] == width else values.T
-
-
-def _same_axes(one: np.ndarray, other: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        lengths = np.linalg.norm(one, axis=1) * np.linalg.norm(other, axis=1)
-        return not (np.abs((one * other).sum(axis=1)) < _SAME_AXIS * lengths).any()

@@ -16,6 +16,7 @@ from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
 
 FILES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz", "response.txt", "truth.nii.gz")
+TISSUE_FILES = ("response_gm.txt", "response_csf.txt")
 
 
 class _Phantom(Protocol):
@@ -28,7 +29,7 @@ class _Phantom(Protocol):
 
 
 def save_phantom(folder: PathLike, phantom: _Phantom) -> None:
-    """Write `FILES`, and response_gm.txt and response_csf.txt where there are such tissues."""
+    """Write `FILES`, and `TISSUE_FILES` where there are such tissues."""
     folder, voxels, responses = Path(folder), phantom.scan.voxels, phantom.responses
     with together():
         save_scan(folder / "dwi.nii.gz", phantom.scan)

@@ -53,24 +53,9 @@ def save_gradients(bval: Path, bvec: Path, table: GradientTable, affine: np.ndar
     write_text(bvec, format_rows(np.round(table.directions @ frames.bvec_frame(affine), 10).T))
 
 
-def _read_fsl(bval: Path, bvec: Path, image: Image) -> StoredGradients:
-    b_values = _read_columns(bval, 1, "b-values", image)[:, 0]
-    vectors = _read_columns(bvec, 3, "vectors", image)
-    with np.errstate(all="ignore"):
-        return StoredGradients(
-            vectors @ frames.bvec_frame(image.header.affine).T, b_values, bvec, bval
-        )
-
-
-def _read_mrtrix(grad: Path, image: Image) -> StoredGradients:
-    table = _read_columns(grad, 4, "entries `x y z b`", image)
-    if (np.abs(table[:, :3]) > B0_LIMIT).any() and (np.abs(table[:, 3]) < 2).all():
-        raise InputError(f"{grad} does not have its b-values last. Order its columns `x y z b`.")
-    return StoredGradients(table[:, :3], table[:, 3], grad, grad)
-
-
-def _read_columns(path: Path, width: int, entries: str, image: Image) -> np.ndarray:
-    """The table (volumes, width), from a file that holds it either way round."""
+def stored_columns(path: Path, width: int, image: Image) -> np.ndarray:
+    """The table (volumes, `width`) of a gradient file of the image, whichever way round it is."""
+    entries = {1: "b-values", 3: "vectors", 4: "entries `x y z b`"}[width]
     volumes = image.header.volumes
     if path == image.path and image.header.gradient_lines:
         values = gradient_rows(image.header, path)
@@ -98,6 +83,29 @@ def _read_columns(path: Path, width: int, entries: str, image: Image) -> np.ndar
             "Correct it."
         )
     return values
+
+
+def same_axes(one: np.ndarray, other: np.ndarray, cosine: float = _SAME_AXIS) -> bool:
+    """Whether each pair of vectors lies along one axis. A zero or NaN vector lies along any."""
+    with np.errstate(all="ignore"):
+        lengths = vector_lengths(one) * vector_lengths(other)
+        return not (np.abs((one * other).sum(axis=1)) < cosine * lengths).any()
+
+
+def _read_fsl(bval: Path, bvec: Path, image: Image) -> StoredGradients:
+    b_values = stored_columns(bval, 1, image)[:, 0]
+    vectors = stored_columns(bvec, 3, image)
+    with np.errstate(all="ignore"):
+        return StoredGradients(
+            vectors @ frames.bvec_frame(image.header.affine).T, b_values, bvec, bval
+        )
+
+
+def _read_mrtrix(grad: Path, image: Image) -> StoredGradients:
+    table = stored_columns(grad, 4, image)
+    if (np.abs(table[:, :3]) > B0_LIMIT).any() and (np.abs(table[:, 3]) < 2).all():
+        raise InputError(f"{grad} does not have its b-values last. Order its columns `x y z b`.")
+    return StoredGradients(table[:, :3], table[:, 3], grad, grad)
 
 
 def _mention_rival(rows: StoredGradients, bval: Path, bvec: Path, image: Image) -> None:
@@ -164,6 +172,5 @@ def _agree(one: StoredGradients, other: StoredGradients, cosine: float = _SAME_A
     lengths, other_lengths = vector_lengths(one.vectors), vector_lengths(other.vectors)
     with np.errstate(all="ignore"):
         b, other_b = one.b_values * lengths**2, other.b_values * other_lengths**2
-        cosines = np.abs((one.vectors * other.vectors).sum(axis=1)) / (lengths * other_lengths)
     same_b = np.allclose(b, other_b, rtol=2 * UNIT_TOLERANCE, atol=B0_LIMIT)
-    return same_b and not (cosines[b > B0_LIMIT] < cosine).any()
+    return same_b and same_axes(one.vectors[b > B0_LIMIT], other.vectors[b > B0_LIMIT], cosine)

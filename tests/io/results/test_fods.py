@@ -61,6 +61,7 @@ def test_bvecs_without_fsls_flip_are_told_by_their_table(codes, is_flipped, is_o
     np.savetxt("dwi.b", np.column_stack([scan.vectors, scan.b_values]))
     along_axes = scan.vectors @ unit(scan.affine[:3, :3].T).T
     np.savetxt("dwi.bvec", scan.bvecs if is_flipped else along_axes.T)
+    save("dwi.nii.gz", scan.data, scan.affine)
     record = bvec_record(Path("dwi.nii.gz"), Path("dwi.b"), scan.affine)
     question_export("dipy-voxel", record)
     assert not caplog.messages

@@ -1,0 +1,1 @@
+"""The scans that the methods are given: simulated, real and preprocessed."""

@@ -1,0 +1,1 @@
+"""The trials, their scoring rules and their targets."""

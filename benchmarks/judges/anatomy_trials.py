@@ -1,0 +1,136 @@
+"""Trials on the anatomy phantoms: protocols, noise levels and preprocessing, against the truth."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from benchmarks.data.anatomy import (
+    HELD_OUT_BRAIN,
+    S0,
+    TUNING_BRAIN,
+    Anatomy,
+    anatomy,
+    at_finer_voxels,
+)
+from benchmarks.data.cases import Case, at_most
+from benchmarks.data.preprocessing import PIPELINES, Pipeline
+from benchmarks.judges.estimate import Estimate
+from benchmarks.judges.measures import Measure, Trial
+from benchmarks.judges.rules import Figures, correlations
+from narm_cli.evaluation import phantom, scoring
+from narm_cli.model.scan import Scan
+from narm_cli.model.voxels import Voxels
+
+Protocol = dict[int, int]
+"""The number of directions at each b-value."""
+
+ONE_SHELL: Protocol = {1000: 32}
+TWO_SHELLS: Protocol = {1000: 30, 2500: 60}
+HELD_OUT_PROTOCOL: Protocol = {3000: 64}
+
+_JUDGED_WHITE, _JUDGED_GREY = 1500, 300
+_TCKGEN_CUTOFF = 0.1
+# Upsampling multiplies the voxels by eight, so it gets the middle of the phantom.
+MIDDLE = np.s_[6:30, 8:36, 4:20]
+
+
+def tuning_trials() -> list[Trial]:
+    return _trials_of(TUNING_BRAIN)
+
+
+def held_out_trials() -> list[Trial]:
+    new_protocol = anatomy_trial(HELD_OUT_BRAIN, HELD_OUT_PROTOCOL, 20, (0.85, 0.65, None))
+    return [*_trials_of(HELD_OUT_BRAIN), new_protocol]
+
+
+def _trials_of(brain: str) -> list[Trial]:
+    trial = partial(anatomy_trial, brain)
+    return [
+        *(
+            trial(p, snr, (0.85, 0.65, None))
+            for p in (ONE_SHELL, TWO_SHELLS)
+            for snr in (10, 20, 40)
+        ),
+        *(trial(ONE_SHELL, 20, (0.85, None, 0.1), name) for name in PIPELINES if name != "raw"),
+        *(trial({1000: count}, 30, (0.95, None, None)) for count in (15, 20)),
+    ]
+
+
+def anatomy_trial(
+    brain: str,
+    protocol: Protocol,
+    snr: float,
+    targets: tuple[float | None, float | None, float | None],
+    pipeline: str = "raw",
+) -> Trial:
+    """`targets` are for the angle and 1 − ACC, as multiples of the best peer's, and grey matter."""
+    name = " + ".join(f"{count} × b={b}" for b, count in protocol.items()) + f", SNR {snr}"
+    name += "" if pipeline == "raw" else f", {pipeline}"
+    truth, label = anatomy(brain), re.sub(r"\W+", "-", f"{brain} {name}")
+    crop = MIDDLE if "upsampled" in pipeline else np.s_[:, :, :]
+    rng = np.random.default_rng(zlib.crc32(label.encode()))
+    scan, parents, shifts = simulate(
+        truth, protocol, partial(PIPELINES[pipeline], sigma=S0 / snr, rng=rng), crop
+    )
+    white = at_most(truth.is_white[parents], _JUDGED_WHITE)
+    grey = at_most(truth.is_grey[parents], _JUDGED_GREY)
+    everywhere = np.ones(len(parents), bool)
+    case = Case(
+        label,
+        scan,
+        everywhere,
+        white | grey,
+        is_denoised="denoised" in pipeline,
+        with_tournier=False,
+    )
+    angle, correlation, false = targets
+    measures = [
+        Measure("angle", "Two-way angle (°)", 2, of_best=angle),
+        Measure("decorrelation", "1 − ACC", of_best=correlation),
+        Measure("false_fibres", "Grey matter with a peak", limit=false),
+    ]
+    local = at_finer_voxels(brain, parents[case.judged], shifts[case.judged])
+    return Trial(name, [case], partial(judge, local, case.judged), measures, with_dipy=False)
+
+
+def simulate(
+    truth: Anatomy, protocol: Protocol, acquire: Pipeline, crop: tuple[slice, ...]
+) -> tuple[Scan, np.ndarray, np.ndarray]:
+    """The scan, and for each of its rows the phantom's row that it lies in, and where in that."""
+    shells = {
+        float(b): np.roll(phantom.spread_axes(count), turn, axis=1)
+        for turn, (b, count) in enumerate(protocol.items())
+    }
+    table = phantom.protocol(shells)
+    # One b=0 volume for every fifteen others, as in clinical protocols.
+    table = table.select(np.arange(len(table)) >= phantom.B0_VOLUMES - sum(protocol.values()) // 15)
+    image = acquire(truth.signal(table)[crop]).astype(np.float32)
+    parents = truth.voxels.scatter(np.arange(len(truth.voxels)))[crop]
+    zoom = np.array(image.shape[:3]) // parents.shape
+    voxels = Voxels(np.ones(image.shape[:3], bool), truth.voxels.affine / [*zoom, 1])
+    parents = parents[tuple((voxels.coordinates // zoom).T)]
+    return (
+        Scan(voxels.take(image), voxels, table),
+        parents,
+        (voxels.coordinates % zoom + 0.5) / zoom - 0.5,
+    )
+
+
+def judge(truth: Anatomy, judged: np.ndarray, estimates: Sequence[Estimate]) -> Figures:
+    """Means over white matter, and the share of grey matter that tckgen would enter.
+
+    The `truth` has a row for each of the `judged` voxels.
+    """
+    (estimate,), white = estimates, truth.is_white
+    found = estimate.peaks_in(judged)
+    agreement = correlations(estimate.fod.coefficients[judged], truth.fods(8))
+    heights = np.linalg.norm(found.vectors[truth.is_grey, 0], axis=1)
+    return {
+        "angle": scoring.there_and_back(found, truth.peaks)[white].mean(),
+        "decorrelation": 1 - agreement[white].mean(),
+        "false_fibres": np.mean(heights > _TCKGEN_CUTOFF),
+        "peaks": found.counts[white].mean(),
+    }

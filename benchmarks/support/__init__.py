@@ -1,0 +1,1 @@
+"""Folders, processes, tables and figures."""

@@ -1,0 +1,31 @@
+"""Markdown tables, and their places between marker comments in the docs."""
+
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from benchmarks.support.workspace import CHECKOUT
+
+DOCS = CHECKOUT / "docs"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def number(value: float, digits: int) -> str:
+    """A figure for a table; a dash where there is none."""
+    return "–" if math.isnan(value) else f"{value:.{digits}f}"
+
+
+def publish(name: str, text: str, docs: Path = DOCS) -> None:
+    """Put `text` between `<!-- begin NAME -->` and `<!-- end NAME -->`, on the page with them."""
+    begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+    for page in docs.rglob("*.md"):
+        before, _, rest = page.read_text(encoding="utf-8").partition(begin)
+        _, closed, after = rest.partition(end)
+        if closed:
+            page.write_text(f"{before}{begin}\n\n{text}\n\n{end}{after}", encoding="utf-8")
+            return
+    raise ValueError(f"No page in {docs} has {begin} followed by {end}")

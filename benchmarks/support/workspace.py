@@ -1,0 +1,43 @@
+"""Where the benchmarks read and write, and how they call MRtrix3."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+from narm_cli.runtime.threads import thread_count
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+WORK = CHECKOUT / "benchmarks" / "work"
+IMAGES = CHECKOUT / "docs" / "images"
+
+
+class UnavailableError(RuntimeError):
+    """A benchmark lacks a scan or a program."""
+
+
+def real_scan(name: str) -> Path:
+    """The folder of a real scan. They are other people's data, kept outside the checkout."""
+    folder = Path(os.environ.get("NARM_DATA", CHECKOUT.parent / "shared" / "data")) / name
+    if not folder.is_dir():
+        raise UnavailableError(f"There is no {folder}. Set NARM_DATA to the folder that holds it.")
+    return folder
+
+
+def mrtrix(
+    command: str, *arguments: object, folder: Path, threads: int | None = None, seed: int = 0
+) -> None:
+    """Run an MRtrix3 command in `folder`, seeded. Zero `threads` makes random draws repeat."""
+    program = shutil.which(command)
+    if program is None:
+        raise UnavailableError(f"{command} is not on the PATH. Install MRtrix3.")
+    threads = thread_count() if threads is None else threads
+    done = subprocess.run(
+        [program, *map(str, arguments), "-force", "-quiet", "-nthreads", str(threads)],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        env={**os.environ, "MRTRIX_RNG_SEED": str(seed)},
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command} failed in {folder}:\n{done.stderr}")

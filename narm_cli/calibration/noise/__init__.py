@@ -1,0 +1,1 @@
+"""The noise of a scan. `measure` is the entry point."""

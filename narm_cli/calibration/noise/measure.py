@@ -1,0 +1,120 @@
+"""The noise of a scan as a fit meets it: after zero-filling, denoising or interpolation too."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from narm_cli.calibration.noise.correlation import coordinates_of, correlation_in
+from narm_cli.calibration.noise.denoising import Denoising, denoising_in
+from narm_cli.calibration.noise.plateau import least_sigma, plateau_map
+from narm_cli.model import rician
+from narm_cli.model.correlation import Correlation
+from narm_cli.model.scan import Scan, sample_signals
+
+log = logging.getLogger("narm")
+
+# Magnitudes are never negative, but interpolation makes a few so.
+_MOST_NEGATIVE_SHARE = 0.02
+_GLANCED_VOXELS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The noise of each voxel, in raw units.
+
+    Attributes:
+        sigma: Its level in the signal's part of harmonic degree 2, which matters most. In a scan
+            that was not denoised, that is the σ of every volume before the magnitude is taken.
+        floors: The σ of the Rician floor; zero for real values.
+        correlation: How alike it is between voxels.
+        denoising: The signs of a denoiser, which leaves less noise at higher degrees.
+    """
+
+    sigma: np.ndarray
+    floors: np.ndarray
+    correlation: Correlation
+    denoising: Denoising
+
+    def record(self) -> dict[str, Any]:
+        """What was found beyond the level, as plain values for a sidecar."""
+        return {
+            "correlation": (self.correlation.lags[:, 0].round(2) + 0.0).tolist(),
+            "denoised": round(self.denoising.evidence, 2),
+            "over_plateau": round(float(np.sqrt(self.denoising.degree2)), 2),
+        }
+
+
+def describe_noise(record: Mapping[str, Any]) -> str:
+    """A `Noise.record` in words; empty if the noise is as a scanner's raw image has it."""
+    sentences = []
+    if max(record["correlation"]) > 0.02:
+        along = "{:.2f}, {:.2f} and {:.2f}".format(*record["correlation"])
+        sentences.append(
+            f"The noise of adjacent voxels correlates by {along} along R, A and S, as after "
+            "interpolation or zero-filling. narm-plus allows for that."
+        )
+    if record["denoised"]:
+        sentences.append(
+            f"The scan looks denoised (evidence {record['denoised']:.2f} of 1): the noise that is "
+            f"left in its signal is {record['over_plateau']:.1f} times that beside it."
+        )
+    return " ".join(sentences)
+
+
+def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
+    """The noise of a scan whose voxels are all usable, at the `given` level if there is one."""
+    magnitude, correlation, denoising = is_magnitude(scan), Correlation(), Denoising()
+    if (found := coordinates_of(scan)) is not None:
+        correlation = correlation_in(found)
+        denoising = denoising_in(found, correlation.redundancy)
+    if (sigma := given) is None:
+        sigma = plateau_map(scan, magnitude, correlation.redundancy)
+        sigma *= np.float32(np.sqrt(denoising.degree2))
+    elif sigma.min() < (least := least_sigma(scan)):
+        log.warning("%s: --sigma is raised to %.3g, the least that narm can use.", scan.name, least)
+        sigma = np.maximum(sigma, np.float32(least))
+    if given is not None and magnitude and np.median(sigma) > (weighted := _mean_weighted(scan)):
+        log.warning(
+            "%s: --sigma is above the mean weighted signal, %.3g, which no magnitude's noise can "
+            "be. Check its units. The Rician floor is left in.",
+            scan.name,
+            weighted,
+        )
+        magnitude = False
+    return Noise(sigma, sigma * magnitude, denoising.where_signal_is(correlation), denoising)
+
+
+def estimate_noise(scan: Scan) -> np.ndarray:
+    """`Noise.sigma` for any scan. Voxels that are not usable get the median."""
+    usable = scan.usable()
+    sigma = measure_noise(scan.select_voxels(usable)).sigma
+    everywhere = np.full(len(usable), np.median(sigma), np.float32)
+    everywhere[usable] = sigma
+    return everywhere
+
+
+def clear_of_noise(scan: Scan) -> np.ndarray:
+    """Which voxels have a b=0 signal that pure noise would hardly ever give."""
+    usable = scan.usable()
+    if not usable.any():
+        return usable
+    b0 = np.where(usable, scan.b0(), 0)
+    # Scanners damp the background, so σ is taken from a glance at the middle of the tissue.
+    middle = usable & scan.voxels.central(b0, _GLANCED_VOXELS)
+    bright = b0[middle] >= b0[middle].mean(dtype=np.float64) * 0.999
+    sigma = np.median(measure_noise(scan.select_voxels(middle)).sigma[bright])
+    spread = np.sqrt((2 - rician.FLOOR**2) / scan.gradients.is_b0.sum())
+    return b0 > sigma * max(rician.FLOOR + 4 * spread, 3.0)
+
+
+def is_magnitude(scan: Scan) -> bool:
+    """Whether the scan has a noise floor. Real-valued data show by their negative values."""
+    outermost = sample_signals(scan)[:, scan.gradients.shell_of == len(scan.gradients.shells) - 1]
+    return bool(np.mean(outermost < 0) < _MOST_NEGATIVE_SHARE)
+
+
+def _mean_weighted(scan: Scan) -> float:
+    return float(np.median(sample_signals(scan)[:, ~scan.gradients.is_b0].mean(axis=1)))

@@ -1,0 +1,1 @@
+"""Mending a damaged scan. `mend` is the entry point."""

@@ -1,0 +1,1 @@
+"""The responses for a fit. `request` is the entry point."""

@@ -1,0 +1,72 @@
+"""Weights of neighbours, and the signal pooled with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from narm_cli.runtime.jit import kernel
+from narm_cli.runtime.lanes import WIDTH, filled, load, store
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """A `table` of neighbours (centres, m), their `weights`, and their `displacements` (m, 3).
+
+    Column 0 is the centre itself, and each row of weights sums to one.
+    """
+
+    table: np.ndarray
+    weights: np.ndarray
+    displacements: np.ndarray
+
+
+def location_kernel(u: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - u**2, 0).astype(np.float32)
+
+
+def similarity_kernel(u: np.ndarray) -> np.ndarray:
+    # Capped, since weights too small for normal float32 numbers make every product slow.
+    return np.exp(-np.minimum(u * u, np.float32(30)))
+
+
+def weighted_sums(signals: np.ndarray, table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sums = np.empty((len(table), signals.shape[1]), np.float32)
+    _weighted_sums(signals, table, np.ascontiguousarray(weights, np.float32), sums)
+    return sums
+
+
+@kernel
+def _weighted_sums(
+    signals: np.ndarray, table: np.ndarray, weights: np.ndarray, sums: np.ndarray
+) -> None:
+    groups = signals.shape[1] // WIDTH
+    for row in range(len(table)):
+        for group in range(groups):
+            running = filled(0)
+            for column in range(table.shape[1]):
+                other = table[row, column]
+                if other >= 0:
+                    running += filled(weights[row, column]) * load(signals, other * groups + group)
+            store(sums, row * groups + group, running)
+
+
+def plane_weights(neighbours: Neighbours, ridges: np.ndarray) -> np.ndarray:
+    """The weights that give the centre's value of a plane fitted to the neighbours.
+
+    A mean is biased where the neighbours lie to one side, as at a bundle's edge; a plane is not.
+    `ridges` (centres,), in squared voxels, damp the slopes. Large ones give back the mean.
+    """
+    weights, x = neighbours.weights, neighbours.displacements.astype(np.float32)
+    centroids = weights @ x
+    moments = (weights @ (x[:, :, None] * x[:, None, :]).reshape(-1, 9)).reshape(-1, 3, 3)
+    spreads = moments - centroids[:, :, None] * centroids[:, None, :]
+    spreads += ridges[:, None, None] * np.eye(3, dtype=np.float32)
+    tilts = np.linalg.solve(spreads, centroids[:, :, None])[:, :, 0]
+    return weights * (1 + np.sum(tilts * centroids, axis=1, keepdims=True) - tilts @ x.T)
+
+
+def padded(table: np.ndarray) -> np.ndarray:
+    """The table in float32, with zero columns added up to a whole number of SIMD groups."""
+    table = np.ascontiguousarray(table, np.float32)
+    missing = -table.shape[1] % WIDTH
+    return np.pad(table, [(0, 0), (0, missing)]) if missing else table

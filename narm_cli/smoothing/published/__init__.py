@@ -1,0 +1,1 @@
+"""The loop that PMARM and the NARM variants share, and its parts."""

@@ -1,0 +1,77 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks.data import heads, preprocessing
+from narm_cli.calibration.noise.measure import measure_noise
+from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.peaks import find_peaks
+from narm_cli.io.scans import save_scan
+from tests.support import narm
+
+HEAD = heads.head(heads.shells((1000, 32)), shape=(32, 32, 16))
+
+
+def scan_of(data):
+    return replace(HEAD, data=data.astype(np.float32)).scan()
+
+
+def with_shared_noise(smooth):
+    """σ = 50 after `smooth` has acted on the complex noise."""
+    real, imaginary = (
+        smooth(np.random.default_rng(s).normal(size=HEAD.data.shape)) for s in (0, 1)
+    )
+    return scan_of(np.hypot(HEAD.data + 50 * real / real.std(), 50 * imaginary / real.std()))
+
+
+def zero_filled(noise):
+    low = np.abs(np.fft.fftfreq(32)) < 0.25
+    spectrum = np.fft.fft2(noise, axes=(0, 1)) * (low[:, None] & low)[..., None, None]
+    return np.fft.ifft2(spectrum, axes=(0, 1)).real
+
+
+def false_fibres(scan):
+    heights = np.linalg.norm(find_peaks(fit(scan).fod).vectors[:, 0], axis=1)
+    return np.mean(heights[scan.voxels.take(HEAD.labels) == heads.GREY] > 0.1)
+
+
+@pytest.mark.parametrize("sigma", [5, 50])
+def test_a_raw_scan_shows_no_preprocessing_however_clean(sigma):
+    noise = measure_noise(HEAD.noisy(sigma).scan())
+    assert np.median(noise.sigma) == pytest.approx(sigma, rel=0.05)
+    assert noise.record() == {"correlation": [0, 0, 0], "denoised": 0, "over_plateau": 1}
+
+
+def test_zero_filling_keeps_sigma_and_grows_no_fibres():
+    scan = with_shared_noise(zero_filled)
+    noise = measure_noise(scan)
+    assert np.median(noise.sigma) == pytest.approx(50, rel=0.08)
+    np.testing.assert_allclose(noise.record()["correlation"], [0.67, 0.67, 0], atol=0.04)
+    assert false_fibres(scan) < 0.05
+
+
+@pytest.mark.parametrize("width", [0.3, 0.45, 0.6, 0.8, 1.0])
+def test_sigma_does_not_jump_as_interpolation_grows(width):
+    scan = with_shared_noise(lambda noise: ndimage.gaussian_filter(noise, (width,) * 3 + (0,)))
+    assert np.median(measure_noise(scan).sigma) == pytest.approx(50, rel=0.05 + width / 8)
+
+
+def test_a_denoised_scan_is_recognised_and_everyone_is_told(mrtrix, here):
+    scan = scan_of(preprocessing.denoised(HEAD.data, 50, np.random.default_rng(0)))
+    assert 15 < np.median(measure_noise(scan).sigma) < 60
+    assert false_fibres(scan) < 0.1
+    save_scan(here / "dwi.nii", scan)
+    said = [narm("fit", "dwi.nii", "-o", "fod.nii", "--report", "r.html").stderr]
+    said += [narm("check", "dwi.nii").stdout, (here / "r.html").read_text("utf-8")]
+    assert all("looks denoised" in text for text in said)
+    assert json.loads((here / "fod.json").read_text())["parameters"]["noise"]["denoised"] > 0.5
+
+
+def test_a_given_sigma_is_kept_and_the_correlation_still_found():
+    scan = with_shared_noise(zero_filled)
+    noise = measure_noise(scan, np.full(len(scan.signal), 70, np.float32))
+    assert (noise.sigma == 70).all()
+    assert noise.record()["correlation"][0] > 0.6

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from narm_cli.model.correlation import Correlation
+from narm_cli.smoothing.plus.learned_filter import Patches, learn_filter
+from narm_cli.smoothing.plus.risk import least_risk_shares
+
+SHAPE = (24, 24, 24)
+PLACES = np.argwhere(np.ones(SHAPE, bool))
+
+
+def field(rng, widths):
+    values = ndimage.gaussian_filter(rng.normal(size=SHAPE), widths, mode="wrap")
+    return (values / values.std()).ravel()
+
+
+def filtered(signals, correlation, places=PLACES):
+    signals = signals.astype(np.float32)
+    patches = Patches(correlation, 1, signals.shape[1])
+    return learn_filter(signals, places, np.ones(len(places)), patches).apply(signals, places)
+
+
+def test_it_comes_near_the_wiener_filter_that_knows_each_spectrum():
+    rng, widths = np.random.default_rng(0), [(1.5, 0, 0), (0, 0, 0.8), (1, 1, 1)]
+    clean = 2 * np.column_stack([field(rng, width) for width in widths])
+    errors = np.mean(
+        (filtered(clean + rng.normal(size=clean.shape), Correlation()) - clean) ** 2, 0
+    )
+    for error, width in zip(errors, widths, strict=True):
+        spike = ndimage.gaussian_filter(np.eye(1, len(PLACES)).reshape(SHAPE), width, mode="wrap")
+        power = 4 * np.abs(np.fft.fftn(spike)) ** 2 / np.sum(spike**2)
+        # That one sees the whole volume, and ours two voxels each way.
+        assert 0.95 < error / np.mean(power / (1 + power)) < 1.5
+
+
+def test_noise_that_neighbours_share_is_not_learned_as_signal():
+    rng = np.random.default_rng(1)
+    noise = np.column_stack([field(rng, (1, 1, 0)) for _ in range(2)])
+    lags = np.exp(-(np.arange(1, 5) ** 2) / 4) * np.array([[1], [1], [0]])
+    assert np.mean(filtered(noise, Correlation(lags)) ** 2) < 0.05
+    assert np.mean(filtered(noise, Correlation()) ** 2) > 0.3
+
+
+def test_a_level_passes_through_any_mask():
+    rng = np.random.default_rng(2)
+    places = PLACES[rng.random(len(PLACES)) < 0.2]
+    signals = 300 + rng.normal(size=(len(places), 3))
+    assert np.abs(filtered(signals, Correlation(), places) - 300).max() < 4
+
+
+def test_drawn_noise_has_the_correlation_that_is_asked_for():
+    correlation = Correlation(np.array([[0.6, 0.2, 0, 0], [0, 0, 0, 0], [0.3, 0, 0, 0]]))
+    noise = correlation.draw(PLACES, 8, np.random.default_rng(3)).reshape(*SHAPE, 8)
+    offsets = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 0, 1]])
+    found = [
+        np.mean(noise[:20, :20, :20] * noise[x:, y:, z:][:20, :20, :20]) for x, y, z in offsets
+    ]
+    np.testing.assert_allclose(found, [1, 0.6, 0.2, 0, 0.18], atol=0.03)
+    np.testing.assert_allclose(correlation.among(offsets)[0], [1, 0.6, 0.2, 0, 0.18], atol=1e-6)
+
+
+@pytest.mark.parametrize("variance", [0.1, 1, 9])
+def test_the_least_risk_blend_of_the_data_and_zero_is_wieners(variance):
+    data = np.random.default_rng(4).normal(0, np.sqrt(1 + variance), 100_000)
+    shares = least_risk_shares(np.array([0 * data, -data]) / np.sqrt(len(data)), np.array([1, 0]))
+    assert shares[0] == pytest.approx(variance / (1 + variance), abs=0.01)
