@@ -28,6 +28,8 @@ class Calibration:
     `usable` has one entry for each voxel of the original scan. All other arrays have the rows of
     `scan`. The `tensors` are averaged with their face neighbours'. The signal is repaired,
     unless `repairs` is None, and is that of the nominal gradient table in every voxel.
+    `weights` has a factor for each volume that brings its error to `noise.sigma`; None if all
+    are alike. Only narm-plus uses them.
     """
 
     scan: Scan
@@ -37,6 +39,7 @@ class Calibration:
     gradient_check: GradientCheck
     responses: Responses
     repairs: Repairs | None = None
+    weights: np.ndarray | None = None
 
 
 def calibrate(

@@ -102,7 +102,9 @@ def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
         fod_lmax,
         np.median(calibration.noise.sigma),
     )
-    design = build_design(table, calibration.responses, lmax, per_b0=options.normalise == "b0")
+    weights = calibration.weights if options.method == "narm-plus" else None
+    per_b0 = options.normalise == "b0"
+    design = build_design(table, calibration.responses, lmax, per_b0=per_b0, weights=weights)
     return FitInputs(calibration, design, fod_lmax, options)
 
 

@@ -62,7 +62,7 @@ class FitInputs:
 
     def projected(self, scales: np.ndarray) -> np.ndarray:
         """Each voxel's coordinates in the design's basis, after division by its scale."""
-        basis = self.design.basis.astype(np.float32)
+        basis = self.design.analysis
         signals = np.empty((len(scales), basis.shape[1]), np.float32)
 
         def project(rows: slice) -> None:

@@ -20,19 +20,32 @@ _LEAST_ATTENUATION = 1e-4
 class Design:
     """The model in the few coordinates of a signal that it can tell anything from.
 
-    Pooling is linear, so it runs on `signal @ basis`, however many volumes there are.
+    Pooling is linear, so it runs on `signal @ analysis`, however many volumes there are.
 
     Attributes:
         basis: Orthonormal columns (volumes, coordinates). The first `shell_count` are the
             `isotropic_basis`; the others span the FOD's anisotropic signal.
         fibres: From SH coefficients up to the fitted degree to coordinates.
         tissues: From the amounts of grey matter and CSF, if they are fitted, to coordinates.
+        weights: The factor on each volume, which gives all the same error. `basis` is for signals
+            after that.
     """
 
     basis: np.ndarray
     fibres: np.ndarray
     tissues: np.ndarray
     shell_count: int
+    weights: np.ndarray
+
+    @property
+    def analysis(self) -> np.ndarray:
+        """The float32 matrix (volumes, coordinates) from a signal to its coordinates."""
+        return (self.basis * self.weights[:, None]).astype(np.float32)
+
+    @property
+    def synthesis(self) -> np.ndarray:
+        """The float32 matrix (coordinates, volumes) back to a signal."""
+        return (self.basis / self.weights[:, None]).astype(np.float32).T
 
     @property
     def lmax(self) -> int:
@@ -52,7 +65,12 @@ class Design:
 
 
 def build_design(
-    gradients: GradientTable, responses: Responses, lmax: int, *, per_b0: bool
+    gradients: GradientTable,
+    responses: Responses,
+    lmax: int,
+    *,
+    per_b0: bool,
+    weights: np.ndarray | None = None,
 ) -> Design:
     """The design for `responses` with a b=0 row and, if `gradients` has shells, a row for each.
 
@@ -74,10 +92,16 @@ def build_design(
         fibres[gradients.is_b0] = 0
 
     means = isotropic_basis(gradients)
+    if weights is None or (weights == 1).all():
+        weights = np.ones(len(gradients))
+    else:
+        fibres, tissues = fibres * weights[:, None], tissues * weights[:, None]
+        means, triangle = np.linalg.qr(means * weights[:, None])
+        means *= np.sign(np.diag(triangle))
     anisotropic = fibres[:, 1:] - means @ (means.T @ fibres[:, 1:])
     left, singular, _ = np.linalg.svd(anisotropic, full_matrices=False)
     basis = np.hstack([means, left[:, singular > _RANK_TOLERANCE * singular[0]]])
-    return Design(basis, basis.T @ fibres, basis.T @ tissues, means.shape[1])
+    return Design(basis, basis.T @ fibres, basis.T @ tissues, means.shape[1], weights)
 
 
 def isotropic_basis(gradients: GradientTable) -> np.ndarray:

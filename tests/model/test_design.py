@@ -40,3 +40,17 @@ def test_shells_split_at_gaps_and_b0_stands_alone():
     gradients = GradientTable(np.eye(3)[np.arange(7) % 3], b_values)
     assert gradients.shell_of.tolist() == [0, 2, 2, 1, 3, 3, 2]
     np.testing.assert_allclose(gradients.shells, [0, 100, 1020, 1997.5])
+
+
+def test_weighted_coordinates_follow_the_model_and_ignore_a_volume_of_no_weight():
+    rng, gradients = np.random.default_rng(1), fibres.table((1000, 2000))
+    weights = rng.uniform(0.5, 2, len(gradients))
+    weights[-1] = 1e-4
+    responses = fibres.true_responses(gradients)
+    design = build_design(gradients, responses, 12, per_b0=True, weights=weights)
+    axes = fibres.random_axes(rng, 5)
+    signal = fibres.fibre_signal(gradients, axes) / fibres.S0 * ~gradients.is_b0
+    signal[:, -1] += 1
+    predicted = harmonics.basis(axes, 12) @ design.fibres.T
+    np.testing.assert_allclose(predicted, signal @ design.analysis, atol=2e-3)
+    np.testing.assert_allclose(design.basis.T @ design.basis, np.eye(len(design.fibres)), atol=1e-8)

@@ -77,10 +77,10 @@ def confidence_in(
 
 def _with_floor(inputs: FitInputs, rows: np.ndarray, signals: np.ndarray) -> np.ndarray:
     """The Rician means of `signals`, in raw units."""
-    floors, basis = inputs.calibration.noise.floors[rows, None], inputs.design.basis
+    floors, design = inputs.calibration.noise.floors[rows, None], inputs.design
     if not floors.all():
         return signals
-    return signals + floors * rician.bias((signals @ basis.T / floors).astype(np.float32)) @ basis
+    return signals + floors * rician.bias(signals @ design.synthesis / floors) @ design.analysis
 
 
 def _excess(residuals: np.ndarray, weights: np.ndarray) -> float:
@@ -94,7 +94,9 @@ def _stick_share(inputs: FitInputs, lobe: np.ndarray) -> float:
     """The stick's fraction in the ball-and-stick model that best fits a voxel full of one lobe."""
     table, axes = inputs.scan.gradients, grids.icosphere(0)
     weighted = ~table.is_b0
-    signal = (inputs.design.basis @ lobe @ harmonics.basis(axes, inputs.design.lmax).T)[weighted]
+    signal = (inputs.design.synthesis.T @ lobe @ harmonics.basis(axes, inputs.design.lmax).T)[
+        weighted
+    ]
     b_values = table.b_values[weighted, None]
     exponents = -_DECAYS[:, None, None] * b_values / b_values.mean()
     balls = np.exp(exponents)

@@ -37,14 +37,16 @@ class Deconvolver:
     ) -> None:
         self._inputs, self._floor_rounds = inputs, settings.floor_rounds
         design = inputs.design
-        self._basis = design.basis.astype(np.float32)
+        self._analysis, self._synthesis = design.analysis, design.synthesis
         self._metric = _metric(inputs, evidence.precision, settings.b0_weight)
         self._matrix = self._metric @ design.matrix(inputs.fod_lmax)
         self._lobes = LobeProblem(self._matrix, inputs.fod_lmax, dispersion, design.lmax)
         self._flat = Problem(self._matrix[:, _ISOTROPIC], 0, MASS_WEIGHT)
         fibre = self._matrix[:, :6] @ harmonics.basis(np.eye(3)[:1], 2)[0]
         self._of_fibre = np.linalg.norm(fibre[design.bands[1]]) / np.linalg.norm(fibre)
-        b0_of_fluid = design.basis[inputs.scan.gradients.is_b0][0] @ design.tissues[:, -1]
+        b0_of_fluid = (design.basis / design.weights[:, None])[inputs.scan.gradients.is_b0][
+            0
+        ] @ design.tissues[:, -1]
         self._pulsation = float(settings.pulsation * b0_of_fluid)
         # The fainter a scan's fibres are, the likelier it is that a small lobe is noise.
         error = NeedletScores(design).noise_level / np.sqrt(evidence.precision[design.shell_count])
@@ -92,7 +94,9 @@ class Deconvolver:
         floors = self._inputs.calibration.noise.floors[rows, None] / np.float32(self._inputs.s0)
         signals = means
         for _ in range(self._floor_rounds if floors.all() else 0):
-            signals = means - floors * rician.bias(signals @ self._basis.T / floors) @ self._basis
+            signals = (
+                means - floors * rician.bias(signals @ self._synthesis / floors) @ self._analysis
+            )
         return signals
 
 

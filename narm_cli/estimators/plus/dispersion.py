@@ -45,7 +45,9 @@ def dispersion(calibration: Calibration, design: Design, pooled: np.ndarray) -> 
     first, degrees = design.shell_count, harmonics.degrees(design.lmax)
     spikes = harmonics.basis(_main_axes(pooled[rows], design), design.lmax)
     patterns = np.stack([(spikes * (degrees == n)) @ design.fibres[first:].T for n in (2, 4)], 2)
-    heights = np.linalg.pinv(patterns) @ (scan.signal[rows] @ design.basis[:, first:])[:, :, None]
+    heights = (
+        np.linalg.pinv(patterns) @ (scan.signal[rows] @ design.analysis[:, first:])[:, :, None]
+    )
     degree2, degree4 = heights[:, :, 0].T
     degree2, degree4 = degree2[degree2 > 0], degree4[degree2 > 0]
     if len(degree2) < 10:
