@@ -11,7 +11,15 @@ def test_the_command_reference_is_up_to_date():
     assert (DOCS / "commands.md").read_text("utf-8") == generated, "run `make docs`"
 
 
-def test_links_lead_to_files():
+def _anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_files_and_headings():
     for page in [*DOCS.rglob("*.md"), *CHECKOUT.glob("*.md"), *CHECKOUT.glob("benchmarks/*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for link in re.findall(r"\]\((?!https?:)([^)]+)", page.read_text("utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page} links to {link}"
+            assert not anchor or anchor in _anchors(target), f"{page} links to {link}"
