@@ -21,7 +21,7 @@ from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.gradients import listing
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
-from narm_cli.runtime.messages import recorded_warnings
+from narm_cli.runtime.messages import recorded_notes, recorded_warnings
 from narm_cli.sphere import harmonics
 
 log = logging.getLogger("narm")
@@ -79,7 +79,7 @@ def fit_by(
     confidence: bool = False,
 ) -> FitResult:
     """`fit`, with `method` standing in for the one that `options` names."""
-    with recorded_warnings() as warnings:
+    with recorded_warnings() as warnings, recorded_notes() as notes:
         request = _request(responses, options)
         calibration = calibrate(
             scan, request, shells=options.shells, sigma=options.sigma, repair=options.repair
@@ -87,7 +87,7 @@ def fit_by(
         inputs = replace(_inputs(calibration, options), wants_confidence=confidence)
         result = _result(scan, inputs, method(inputs))
         _log_status(scan, result.status)
-    return replace(result, warnings=tuple(warnings))
+    return replace(result, warnings=tuple(warnings), notes=tuple(notes))
 
 
 def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:

@@ -44,6 +44,7 @@ class FitResult:
         warnings: What the fit warned of.
         repairs: What was mended before the fit; None if repairs were turned off.
         confidence: How sure each peak is; None unless it was asked for.
+        notes: What the fit inferred or mended that needs no action.
     """
 
     fod: Fod
@@ -58,3 +59,4 @@ class FitResult:
     warnings: tuple[str, ...] = ()
     repairs: Repairs | None = None
     confidence: Confidence | None = None
+    notes: tuple[str, ...] = ()

@@ -24,7 +24,7 @@ from narm_cli.io.results.tissues import save_tissues
 from narm_cli.io.scans import ScanFiles, load_noise_map
 from narm_cli.io.tables.responses import load_responses
 from narm_cli.model.scan import Scan
-from narm_cli.runtime.messages import recorded_warnings
+from narm_cli.runtime.messages import recorded_notes, recorded_warnings
 
 log = logging.getLogger("narm")
 
@@ -92,7 +92,7 @@ class FitJob:
             _require_tissues(self.options)
         if confidence := bool(self.needs_confidence or self.confidence or self.bedpostx):
             require_confidence(self.options)
-        with recorded_warnings() as warnings:
+        with recorded_warnings() as warnings, recorded_notes() as notes:
             responses = load_responses(*self.responses) if self.responses else None
             scan, options = self.scan_files.load(), self.options
             grad = self.scan_files.by_role()["grad"]
@@ -111,6 +111,7 @@ class FitJob:
             "gradient_check": result.gradient_check,
             **bvecs,
             "warnings": warnings,
+            "notes": notes,
             **fit_record(result),
         }
         if self.bedpostx:
@@ -136,8 +137,9 @@ class FitJob:
         if self.report:
             from narm_cli.jobs.report import write_report
 
-            warned = replace(result, warnings=fitted.record["warnings"])
-            write_report(self.report, fitted.scan, warned, self.command, peaks)
+            record = fitted.record
+            told = replace(result, warnings=record["warnings"], notes=record["notes"])
+            write_report(self.report, fitted.scan, told, self.command, peaks)
 
 
 def _require_tissues(options: FitOptions) -> None:

@@ -21,7 +21,7 @@ from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.scan import Scan
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.page import render
-from narm_cli.runtime.messages import recorded_warnings
+from narm_cli.runtime.messages import recorded_notes, recorded_warnings
 
 
 def save_report(path: PathLike, scan: Scan, result: FitResult) -> None:
@@ -44,7 +44,7 @@ def write_report(
 def load_contents(
     path: Path, mask: Path | None, basis: str | None, scan: ScanFiles | None, maps: Path | None
 ) -> ReportContents:
-    with recorded_warnings() as warnings:
+    with recorded_warnings() as warnings, recorded_notes() as notes:
         image = open_image(path)
         contents = _as_recorded(path, load_fod_image(image, mask, basis))
         voxels = contents.fod.voxels
@@ -62,7 +62,11 @@ def load_contents(
                 noise=estimate_noise(loaded) if contents.noise is None else contents.noise,
                 gradients=check_gradients(loaded),
             )
-    return replace(contents, warnings=list(dict.fromkeys([*contents.warnings, *warnings])))
+    return replace(
+        contents,
+        warnings=list(dict.fromkeys([*contents.warnings, *warnings])),
+        notes=list(dict.fromkeys([*contents.notes, *notes])),
+    )
 
 
 def _as_recorded(path: Path, fod: Fod) -> ReportContents:
@@ -82,6 +86,7 @@ def _as_recorded(path: Path, fod: Fod) -> ReportContents:
                 if key.endswith("_voxels")
             },
             warnings=list(map(str, record.get("warnings", []))),
+            notes=list(map(str, record.get("notes", []))),
             command=record.get("command"),
             fitted_by=record.get("narm_version"),
         )

@@ -27,6 +27,7 @@ class ReportContents:
         gradients: The test of the gradient table.
         counts: How many voxels were "skipped", "unconverged" and "failed".
         warnings: What narm warned of.
+        notes: What it inferred or mended that needs no action.
         command: The command that made the FOD.
         fitted_by: The version of narm that made it; None for another tool's.
     """
@@ -45,6 +46,7 @@ class ReportContents:
     parameters: Mapping[str, object] = field(default_factory=dict)
     counts: Mapping[str, int] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
     command: str | None = None
     fitted_by: str | None = None
 
@@ -68,6 +70,7 @@ class ReportContents:
                 status.name.lower(): int(np.sum(result.status == status)) for status in troubles
             },
             warnings=result.warnings,
+            notes=result.notes,
             command=command,
             fitted_by=VERSION,
         )

@@ -1,4 +1,8 @@
-"""Messages as plain lines on stderr, and the record of a job's warnings."""
+"""Messages as plain lines on stderr, and the record of a job's warnings and notes.
+
+A warning is for what could change a result, or needs the user's action. A note is for the rest of
+what narm inferred or mended.
+"""
 
 import logging
 import sys
@@ -6,8 +10,26 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 log = logging.getLogger("narm")
+
+# Not a log handler, since notes are recorded also where the log's level hides them.
+_open_records: ContextVar[tuple[list[str], ...]] = ContextVar("open_records", default=())
+
+
+def note(message: str, *args: object) -> None:
+    """Log `message % args` as information, and keep it for the sidecar and the report."""
+    text = message % args if args else message
+    log.info("%s", text)
+    for notes in _open_records.get():
+        if text not in notes:
+            notes.append(text)
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 slice" or "2,500 slices", for a `noun` whose plural takes an s."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def one_line(text: str) -> str:
@@ -46,6 +68,17 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield recorder.messages
     finally:
         log.removeHandler(recorder)
+
+
+@contextmanager
+def recorded_notes() -> Iterator[list[str]]:
+    """A list that grows with the notes that this thread makes inside the block."""
+    notes: list[str] = []
+    token = _open_records.set((*_open_records.get(), notes))
+    try:
+        yield notes
+    finally:
+        _open_records.reset(token)
 
 
 def _show_when_debugging(message: Warning | str, *where: object, **_: object) -> None:
