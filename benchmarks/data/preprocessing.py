@@ -49,6 +49,16 @@ def zero_filled(clean: np.ndarray, sigma: float, rng: np.random.Generator) -> np
     return 2 * np.hypot(*(fft.idctn(s, s=shape, axes=(0, 1), norm="ortho") for s in spectra))
 
 
+def regressed(noisy: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """Each `weighted` volume is its regression on the other ones, as in Patch2Self."""
+    table = noisy[..., weighted].reshape(-1, weighted.sum()).astype(np.float64)
+    precision = np.linalg.inv(np.cov(table, rowvar=False))
+    residuals = (table - table.mean(axis=0)) @ precision / np.diag(precision)
+    result = noisy.astype(np.float32)
+    result[..., weighted] -= residuals.reshape(*noisy.shape[:3], -1)
+    return result
+
+
 def _shifted(image: np.ndarray, shifts: np.ndarray, order: int) -> np.ndarray:
     pairs = zip(np.moveaxis(image, 3, 0), shifts, strict=True)
     return np.stack([ndimage.shift(v, s, order=order, mode="nearest") for v, s in pairs], axis=3)

@@ -21,12 +21,18 @@ _FEWEST_VOXELS = 200
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """Each voxel's coordinates of `degree2` and `degree4`, and its `spare` ones."""
+    """Each voxel's coordinates of `degree2` and `degree4`, and its `spare` ones.
+
+    `spread` has up to twenty that range from the quietest of all to the one that varies most.
+    All are multiples of one `unit` of the signal.
+    """
 
     degree2: np.ndarray
     degree4: np.ndarray
     spare: np.ndarray
+    spread: np.ndarray
     places: np.ndarray
+    unit: float
 
 
 def coordinates_of(scan: Scan) -> Coordinates | None:
@@ -39,15 +45,21 @@ def coordinates_of(scan: Scan) -> Coordinates | None:
     patterns = harmonics.basis(table.directions, 4)[:, 1:] * heights[:, None]
     rest = np.linalg.qr(np.hstack([isotropic, patterns]), "complete")[0][:, isotropic.shape[1] :]
     # b=0 varies with flow, and denoisers treat it apart.
-    weighted = np.linalg.svd(rest[:, 5:] * ~table.is_b0[:, None], full_matrices=False)
-    others = weighted.U[:, weighted.S > 0.5]
-    quietest = np.linalg.eigh(np.atleast_2d(np.cov(sample @ others, rowvar=False)))[1]
-    spare = others @ quietest[:, : np.clip(others.shape[1] // 3, 1, _MOST_SPARE)]
-    degree2, degree4, spare = (
-        scan.signal @ b.astype(np.float32) for b in (rest[:, :5], rest[:, 5:14], spare)
+    others, anisotropic = (
+        _by_variance(b * ~table.is_b0[:, None], sample) for b in (rest[:, 5:], rest)
     )
-    unit = np.float32(np.abs(sample).mean())
-    return Coordinates(degree2 / unit, degree4 / unit, spare / unit, scan.voxels.coordinates)
+    spare = others[:, : np.clip(others.shape[1] // 3, 1, _MOST_SPARE)]
+    spread = anisotropic[:, np.unique(np.linspace(0, anisotropic.shape[1] - 1, 20).astype(int))]
+    bases, unit = (rest[:, :5], rest[:, 5:14], spare, spread), np.abs(sample).mean()
+    degree2, degree4, spare, spread = (scan.signal @ (b / unit).astype(np.float32) for b in bases)
+    return Coordinates(degree2, degree4, spare, spread, scan.voxels.coordinates, float(unit))
+
+
+def _by_variance(columns: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """The `sample`'s principal axes within the span of `columns`, the quietest first."""
+    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    span = left[:, singular > 0.5]
+    return span @ np.linalg.eigh(np.atleast_2d(np.cov(sample @ span, rowvar=False)))[1]
 
 
 def correlation_in(found: Coordinates) -> Correlation:

@@ -1,11 +1,14 @@
 """Whether a scan was denoised, and how much noise that has left where the signal is.
 
 A denoiser rebuilds each volume from the scan's main components. That clears the spare coordinates,
-where noise is usually measured, but the components keep all of theirs. It also leaves a trace: what
-remains in the spare coordinates is, locally, a linear function of the main ones.
+where noise is usually measured, but the components keep all of theirs. It leaves two signs. What
+remains in the spare coordinates is, locally, a linear function of the main ones: the *trace*. And
+the local eigenvalues keep falling where noise would have levelled them off: the *slope*.
+
+Neither is enough. Motion between volumes leaves a trace too, and a coherent bundle a slope.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +18,10 @@ from narm_cli.model.correlation import Correlation
 from narm_cli.model.lattice import RowFinder
 
 _BLOCK_VOXELS = 64
-_MOST_BLOCKS = 500
-_FEWEST_BLOCKS = 4
-# The trace is 0.9 to 1.4 in scans that were not denoised, and 1.8 to 5 in most that were.
-_TRACE = (1.4, 1.9)
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 200
+# The evidence grows over these ranges. Raw scans have a trace of 0.9 to 2 and, where that is high,
+# a slope of up to 1.35. Most denoised ones have 1.8 to 5, and 1.6 or more.
+_TRACE, _SLOPE = (1.15, 1.5), (1.35, 1.55)
 # Keeping r components of N voxels leaves r/N of the variance in the spare coordinates. The usual
 # 125 voxels, and four components or more, give this bound.
 _MOST_EXCESS = 30.0
@@ -32,11 +35,17 @@ _SHARED_BY_PATCHES = 0.25
 @dataclass(frozen=True)
 class Denoising:
     """`evidence` for it, from 0 to 1, and the noise variance at `degree2` and `degree4`
-    as multiples of that in the spare coordinates."""
+    as multiples of that in the spare coordinates. `spare` is their usual σ, in raw units."""
 
     evidence: float = 0.0
     degree2: float = 1.0
     degree4: float = 1.0
+    spare: float = 0.0
+
+    def over(self, plateau: float) -> float:
+        """σ at degree 2 over the usual σ of the `plateau`, which a denoiser can leave lower still
+        than the spare coordinates."""
+        return float(np.sqrt(self.degree2) * max(self.spare / plateau, 1) ** self.evidence)
 
     def where_signal_is(self, spare: Correlation) -> Correlation:
         """The correlation of the noise that was kept, from that of the `spare` coordinates."""
@@ -45,34 +54,49 @@ class Denoising:
         return Correlation(lags / (1 - shared))
 
 
-def denoising_in(found: Coordinates, redundancy: float) -> Denoising:
-    cubes = _symmetric_cubes(found.places, round(_BLOCK_VOXELS * redundancy))
+def denoising_in(found: Coordinates, correlation: Correlation) -> Denoising:
+    cubes = _symmetric_cubes(found.places, round(_BLOCK_VOXELS * correlation.redundancy))
     if len(cubes) < _FEWEST_BLOCKS:
         return Denoising()
-    finder = RowFinder(found.places, 1)
+    finder, rng, count = RowFinder(found.places, 1), np.random.default_rng(0), found.spread.shape[1]
+    box = np.max([np.ptp(found.places[rows], axis=0) for rows in cubes], axis=0) + 3
+    fields = correlation.draw(np.argwhere(np.ones(box)), 4 * count, rng).reshape(*box, -1)
 
     def measure(rows: np.ndarray) -> list[float]:
         # Departures from the neighbours' mean hold all of the noise, and little of the anatomy.
         faces = finder.faces(rows)
         around = np.where(faces >= 0, faces, rows[:, None])
-        degree2, degree4, spare = (
+        degree2, degree4, spare, spread = (
             values[rows] - values[around].mean(axis=1, dtype=np.float64)
-            for values in (found.degree2, found.degree4, found.spare)
+            for values in (found.degree2, found.degree4, found.spare, found.spread)
         )
         span, noise = np.linalg.qr(_unit_rows(degree2))[0], _unit_rows(spare)
         # Turned about the block's centre, the noise is as smooth as before but fits only by chance.
         fitted, by_chance = (np.sum((span.T @ values) ** 2) for values in (noise, noise[::-1]))
+        places = found.places[np.c_[rows, around]] - found.places[rows].min(axis=0) + 1
+        pure = fields[..., rng.permutation(4 * count)[:count]][tuple(places.T)]
+        slope = _slope(spread) / _slope(pure[0] - pure[1:].mean(axis=0))
         floor = np.mean(spare**2) + 1e-20
-        return [fitted, by_chance, np.mean(degree2**2) / floor, np.mean(degree4**2) / floor]
+        return [fitted, by_chance, slope, floor, np.mean(degree2**2), np.mean(degree4**2)]
 
-    fitted, by_chance, *excesses = np.transpose([measure(rows) for rows in cubes])
+    fitted, by_chance, slopes, floors, *roughness = np.transpose([measure(rows) for rows in cubes])
     logs = np.log((fitted + 1e-20) / (by_chance + 1e-20))
     trace = np.exp(np.median(logs) - logs.std() / np.sqrt(len(logs)))
-    evidence = float(np.interp(trace, _TRACE, (0, 1)))
+    # In a raw scan, the calmer blocks at least show their noise's plateau.
+    slope = np.quantile(slopes, 0.25)
+    evidence = float(min(np.interp(trace, _TRACE, (0, 1)), np.interp(slope, _SLOPE, (0, 1))))
     # Anatomy adds to the departures, so the calmer blocks give a bound too.
-    calm = np.quantile(excesses, 0.25, axis=1) * _NOISE_SHARES + 1e-20
+    calm = np.quantile(roughness / floors, 0.25, axis=1) * _NOISE_SHARES + 1e-20
     degree2, degree4 = np.maximum(1 / (1 / calm + 1 / _MOST_EXCESS), 1) ** evidence
-    return Denoising(evidence, float(degree2), float(min(degree4, degree2)))
+    signs = Denoising(evidence, float(degree2), float(min(degree4, degree2)))
+    spare = np.sqrt(np.median(floors) / _departure_variance(signs.where_signal_is(correlation)))
+    return replace(signs, spare=float(spare * found.unit))
+
+
+def _departure_variance(correlation: Correlation) -> float:
+    """That of unit noise, less the mean of its six face neighbours."""
+    axes, stencil = np.eye(3, dtype=int), np.r_[1, np.full(6, -1 / 6)]
+    return float(stencil @ correlation.among(np.vstack([0 * axes[0], axes, -axes])) @ stencil)
 
 
 def _symmetric_cubes(places: np.ndarray, voxels: int) -> list[np.ndarray]:
@@ -86,6 +110,15 @@ def _symmetric_cubes(places: np.ndarray, voxels: int) -> list[np.ndarray]:
         last = np.ptp(places[rows], axis=0) @ [edge**2, edge, 1]
         symmetric.append(rows[np.isin(last - numbers, numbers)])
     return [rows for rows in symmetric if len(rows) >= least]
+
+
+def _slope(values: np.ndarray) -> float:
+    """The factor by which the lower half of the eigenvalues of `values` (voxels, coordinates)
+    rises over a third of all of them."""
+    unit, count = _unit_rows(values), values.shape[1]
+    logs = np.log(np.maximum(np.linalg.eigvalsh(unit.T @ unit), 1e-12))[: max(count // 2, 2)]
+    ranks = np.arange(len(logs)) - (len(logs) - 1) / 2
+    return float(np.exp(ranks @ logs / (ranks @ ranks + 1e-20) * count / 3))
 
 
 def _unit_rows(values: np.ndarray) -> np.ndarray:

@@ -56,10 +56,12 @@ def describe_noise(record: Mapping[str, Any]) -> str:
             f"The noise of adjacent voxels correlates by {along} along R, A and S, as after "
             "interpolation or zero-filling. narm-plus allows for that."
         )
-    if record["denoised"]:
+    # Less evidence than raises σ by a twentieth changes nothing that is worth a sentence.
+    if record["denoised"] >= 0.5 or record["over_plateau"] > 1.05:
+        verdict = "looks denoised" if record["denoised"] >= 0.5 else "shows weak signs of denoising"
         sentences.append(
-            f"The scan looks denoised (evidence {record['denoised']:.2f} of 1): the noise that is "
-            f"left in its signal is {record['over_plateau']:.1f} times that beside it."
+            f"The scan {verdict} (evidence {record['denoised']:.2f} of 1): the noise that is "
+            f"left in its signal is taken as {record['over_plateau']:.1f} times that beside it."
         )
     return " ".join(sentences)
 
@@ -69,10 +71,10 @@ def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
     magnitude, correlation, denoising = is_magnitude(scan), Correlation(), Denoising()
     if (found := coordinates_of(scan)) is not None:
         correlation = correlation_in(found)
-        denoising = denoising_in(found, correlation.redundancy)
+        denoising = denoising_in(found, correlation)
     if (sigma := given) is None:
         sigma = plateau_map(scan, magnitude, correlation.redundancy)
-        sigma *= np.float32(np.sqrt(denoising.degree2))
+        sigma *= np.float32(denoising.over(float(np.median(sigma))))
     elif sigma.min() < (least := least_sigma(scan)):
         log.warning("%s: --sigma is raised to %.3g, the least that narm can use.", scan.name, least)
         sigma = np.maximum(sigma, np.float32(least))

@@ -6,10 +6,11 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.data import heads, preprocessing
-from narm_cli.calibration.noise.measure import measure_noise
+from narm_cli.calibration.noise.measure import describe_noise, measure_noise
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.peaks import find_peaks
-from narm_cli.io.scans import save_scan
+from narm_cli.io.scans import load_scan, save_scan
+from narm_cli.sphere import harmonics
 from tests.support import narm
 
 HEAD = heads.head(heads.shells((1000, 32)), shape=(32, 32, 16))
@@ -75,3 +76,35 @@ def test_a_given_sigma_is_kept_and_the_correlation_still_found():
     noise = measure_noise(scan, np.full(len(scan.signal), 70, np.float32))
     assert (noise.sigma == 70).all()
     assert noise.record()["correlation"][0] > 0.6
+
+
+def test_the_noise_that_a_regression_on_the_other_volumes_keeps_is_found():
+    head = heads.head(heads.shells((1000, 20), b0=1))
+    data = preprocessing.regressed(head.noisy(50).data, head.b_values > 0)
+    scan = replace(head, data=data).scan()
+    noise = measure_noise(scan)
+    grey = scan.signal[scan.voxels.take(head.labels) == heads.GREY, 1:]
+    degree2 = np.linalg.qr(harmonics.basis(head.vectors[1:], 2))[0][:, 1:]
+    assert noise.denoising.evidence == 1
+    assert np.median(noise.sigma) == pytest.approx(np.sqrt((grey @ degree2).var(0).mean()), rel=0.2)
+
+
+def test_a_raw_scan_with_motion_is_not_taken_for_denoised_whatever_its_mask(real_scan):
+    dwi, maps = real_scan("sag20-ap") / "dwi.nii.gz", []
+    for auto_mask in (False, True):
+        scan = load_scan(dwi, auto_mask=auto_mask)
+        scan = scan.select_voxels(scan.usable())
+        noise = measure_noise(scan)
+        assert noise.denoising.evidence == 0
+        maps.append(scan.voxels.scatter(noise.sigma))
+    whole, brain = (np.median(one[np.all(maps, axis=0)]) for one in maps)
+    assert whole == pytest.approx(brain, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("evidence", "excess", "words"),
+    [(0.03, 1.02, ""), (0.3, 1.4, "weak signs of denoising"), (0.9, 3, "looks denoised")],
+)
+def test_the_words_for_denoising_follow_the_evidence(evidence, excess, words):
+    said = describe_noise({"correlation": [0, 0, 0], "denoised": evidence, "over_plateau": excess})
+    assert words in said and bool(said) == bool(words)
