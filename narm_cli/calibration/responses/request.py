@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from narm_cli.calibration.noise.measure import Noise
+from narm_cli.calibration.responses.bundles import Bundles
 from narm_cli.calibration.responses.fibre import fitted_response, single_fibre_s0
 from narm_cli.calibration.responses.matching import matched
 from narm_cli.calibration.responses.physics import question_responses
@@ -48,19 +49,20 @@ def completed(request: ResponseRequest, scan: Scan, tensors: Tensors, noise: Noi
 
 def _estimated(request: ResponseRequest, scan: Scan, tensors: Tensors, noise: Noise) -> Responses:
     given, ranking = request.given, Ranking(scan, tensors)
+    bundles = Bundles(ranking, noise.sigma, noise.floors)
     if given is not None:
         wm = given.wm
     elif request.model == "tensor":
         wm = tensor_rule_response(ranking)
     else:
-        wm = fitted_response(ranking, noise.sigma, noise.floors)
+        wm = fitted_response(bundles)
     if np.isnan(wm.s0):
-        wm = _with_s0(wm, single_fibre_s0(ranking, wm))
+        wm = _with_s0(wm, single_fibre_s0(bundles, wm))
     if not request.tissues:
         return Responses(wm)
     gm, csf = (None, None) if given is None else (given.gm, given.csf)
     if gm is None or csf is None:
-        own_gm, own_csf = tissue_responses(ranking, noise.floors, wm.s0)
+        own_gm, own_csf = tissue_responses(bundles, wm.s0)
         gm, csf = gm or own_gm, csf or own_csf
     return Responses(wm, gm, csf)
 

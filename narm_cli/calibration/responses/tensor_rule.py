@@ -1,15 +1,22 @@
 """The paper's single-fibre response, from DIPY's tensors."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
-from narm_cli.calibration.responses import voxels as fibre_voxels
-from narm_cli.calibration.responses.voxels import Ranking
-from narm_cli.calibration.tensors import LEAST_ATTENUATION, Tensors
+from narm_cli.calibration.responses.voxels import MOST_CANDIDATES, Ranking
+from narm_cli.calibration.tensors import LEAST_ATTENUATION, Tensors, tensor_volumes
 from narm_cli.model.gradients import FEWEST_DIRECTIONS, GradientTable
 from narm_cli.model.response import Response, tensor_response
+from narm_cli.runtime.messages import counted
 
+log = logging.getLogger("narm")
+
+# The paper's rule, and how many voxels must meet it.
+_LEAST_FA = 0.8
+_MOST_MINOR_RATIO = 1.5
+_ENOUGH_VOXELS = 20
 _MOST_BEST_RANKED = 300
 
 
@@ -18,12 +25,20 @@ def tensor_rule_response(ranking: Ranking) -> Response:
 
     Tissue does not decay as one tensor, so each shell that can determine its own gets its own.
     """
-    scan = ranking.scan
-    rows, tensors, qualifies = ranking.candidates(_dipy_tensors)
-    chosen = np.flatnonzero(qualifies)
-    if len(chosen) < fibre_voxels.ENOUGH_VOXELS:
+    scan, rows = ranking.scan, ranking.rows[:MOST_CANDIDATES]
+    low = tensor_volumes(scan.gradients)
+    tensors = _dipy_tensors(scan.signal[rows][:, low], scan.gradients.select(low))
+    chosen = np.flatnonzero(_meets_rule(tensors))
+    if (qualifying := len(chosen)) < _ENOUGH_VOXELS:
         chosen = np.arange(len(rows))[: min(ranking.best_count, _MOST_BEST_RANKED)]
-    fibre_voxels.say_if_few_qualify(scan, qualifies, len(chosen))
+        log.warning(
+            "%s: FA is above %g, with a round profile, in only %s, so the response comes from "
+            "the %d best-ranked voxels.",
+            scan.name,
+            _LEAST_FA,
+            counted(qualifying, "voxel"),
+            len(chosen),
+        )
     signal, table = scan.signal[rows[chosen]], scan.gradients
     s0 = float(np.median(signal[:, table.is_b0].mean(axis=1)))
     overall = tensors.typical(chosen)
@@ -37,6 +52,11 @@ def tensor_rule_response(ranking: Ranking) -> Response:
                 eigenvalues, s0, own.shells
             ).coefficients[1]
     return replace(response, voxel_count=len(signal))
+
+
+def _meets_rule(tensors: Tensors) -> np.ndarray:
+    along, second, third = tensors.eigenvalues.T
+    return (tensors.fa > _LEAST_FA) & (second < _MOST_MINOR_RATIO * third) & (third > 0.01 * along)
 
 
 def _dipy_tensors(signal: np.ndarray, table: GradientTable) -> Tensors:

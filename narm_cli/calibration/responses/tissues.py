@@ -4,21 +4,19 @@ Tissues are told apart by how they compare with the scan's own fibres and with e
 shell is enough, and fixed or immature tissue needs no other numbers than the adult brain.
 """
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
-from narm_cli.calibration.responses import smooth
-from narm_cli.calibration.responses.voxels import Ranking
+from narm_cli.calibration.responses import mixtures
+from narm_cli.calibration.responses.bundles import Bundles
 from narm_cli.calibration.tensors import LEAST_ATTENUATION, tensor_volumes
 from narm_cli.model import rician
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.response import Response, tensor_response
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import note
 from narm_cli.runtime.parallel import for_chunks
-
-log = logging.getLogger("narm")
 
 # For a scan that lacks the tissue: cortex as a multiple of the fibres' mean diffusivity, and
 # water at body temperature in mm²/s.
@@ -26,39 +24,45 @@ _GREY_OVER_FIBRES = 1.15
 _FREE_WATER = 3.0e-3
 # As shares of the fibres' FA. The second serves where grey matter has a grain, as in the cord.
 _MOST_FA_SHARES = (0.3, 0.45)
-# Fluid decays faster than grey matter, or than fibres, by at least these factors.
+# Fluid decays faster than grey matter, or than fibres, by at least these factors. Or it keeps
+# less of its signal than grey matter, by the first.
 _FLUID_OVER_GREY = 2.0
 _FLUID_OVER_FIBRES = 3.0
 _FEWEST_VOXELS = 10
 _LEAST_SHARE = 1e-5
 
 
-def tissue_responses(ranking: Ranking, floors: np.ndarray, s0: float) -> tuple[Response, Response]:
-    """The responses of grey matter and CSF, without the Rician floor of σ = `floors`.
+def tissue_responses(bundles: Bundles, s0: float) -> tuple[Response, Response]:
+    """The responses of grey matter and CSF, without the Rician floor.
 
     A tissue that the scan lacks gets a nominal response of height `s0`, which the fit is free
     to leave unused.
     """
-    scan, pooled, fibres = ranking.scan, ranking.pooled, ranking.best
-    grey, fluid = _tissue_voxels(ranking, floors)
+    scan, floors = bundles.scan, bundles.floors
+    grey, fluid = _tissue_voxels(bundles)
 
     def response(rows: np.ndarray, tissue: str, nominal: float) -> Response:
         if len(rows) >= _FEWEST_VOXELS:
             return _mean_response(scan, rows, float(np.median(floors[rows])))
-        log.info(
-            "%s has too little %s for a response; using D = %.2g mm²/s", scan.name, tissue, nominal
+        note(
+            "%s has too little %s for a response, so a diffusivity of %.2g µm²/ms stands in.",
+            scan.name,
+            tissue,
+            1e3 * nominal,
         )
         knots = scan.gradients.knots
         return Response(tensor_response((nominal, nominal), s0, knots, 0).coefficients, knots)
 
-    cortex = _GREY_OVER_FIBRES * float(np.median(pooled.mean_diffusivity[fibres]))
+    cortex = _GREY_OVER_FIBRES * float(
+        np.median(bundles.ranking.pooled.mean_diffusivity[bundles.rows])
+    )
     return response(grey, "grey matter", cortex), response(fluid, "CSF", _FREE_WATER)
 
 
-def _tissue_voxels(ranking: Ranking, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tissue_voxels(bundles: Bundles) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the purest grey matter and of the purest fluid. Either may be empty."""
-    scan, plausible, fibres = ranking.scan, ranking.plausible, ranking.best
-    diffusivity, fa = ranking.pooled.mean_diffusivity, ranking.pooled.fa
+    scan, floors, plausible, fibres = bundles.scan, bundles.floors, bundles.plausible, bundles.rows
+    diffusivity, fa = bundles.ranking.pooled.mean_diffusivity, bundles.ranking.pooled.fa
     strict, lenient = (plausible & (fa < s * np.median(fa[fibres])) for s in _MOST_FA_SHARES)
     line = _fluid_line(scan, diffusivity, floors, fibres, np.flatnonzero(strict))
     fluid = np.flatnonzero(strict & (diffusivity >= line))
@@ -82,14 +86,16 @@ def _fluid_line(
     """The diffusivity halfway from the fibres to the fluid; infinite if the `rows` hold none.
 
     The noise floor caps a voxel's diffusivity. That keeps the voxels' order but not their ratios,
-    so these are taken between groups of voxels, without the floor.
+    so these are taken between groups of voxels, without the floor. Several channels' floor is
+    higher than Rice's, and may leave of fluid's decay only that it keeps less signal than cortex.
     """
     if len(rows) < _FEWEST_VOXELS:
         return np.inf
     fastest = _between(rows, diffusivity[rows], 99, 100)
     slow = _between(rows, diffusivity[rows], 10, 30)
     fluid, grey, white = (_decay(scan, group, floors) for group in (fastest, slow, fibres))
-    if fluid < min(_FLUID_OVER_GREY * grey, _FLUID_OVER_FIBRES * white):
+    past_grey = min(_FLUID_OVER_GREY * grey, grey + np.log(_FLUID_OVER_GREY))
+    if fluid < min(past_grey, _FLUID_OVER_FIBRES * white):
         return np.inf
     return float(np.median(diffusivity[fibres]) + np.median(diffusivity[fastest])) / 2
 
@@ -140,7 +146,7 @@ def _variation(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
 def _mean_response(scan: Scan, rows: np.ndarray, sigma: float) -> Response:
     table, signal = scan.gradients, scan.signal[rows].mean(0, np.float64)
     if not table.has_shells:
-        response = smooth.of_isotropic(_without_floor(signal, sigma), table)
+        response = mixtures.of_isotropic(_without_floor(signal, sigma), table)
         return replace(response, voxel_count=len(rows))
     means = np.bincount(table.shell_of, signal) / np.bincount(table.shell_of)
     # Never zero, since MRtrix3's `responsemean` divides by it.

@@ -29,12 +29,12 @@ def test_the_papers_rule_recovers_the_tensor(caplog):
 
 
 @pytest.mark.parametrize("model", ["tensor", "fitted"])
-def test_without_a_high_fa_the_best_voxels_are_used_and_it_is_said(model, caplog):
+def test_without_a_high_fa_the_best_voxels_are_used_and_only_the_papers_rule_warns(model, caplog):
     blunt = (2.0e-3, 1.3e-3)
     with caplog.at_level(logging.WARNING, "narm"):
         wm = estimate_response(bundle(fibres.table((1000,)), 1, blunt), model=model).wm
     assert wm.eigenvalues == pytest.approx(blunt, rel=0.05)
-    assert f"{wm.voxel_count} best-ranked" in caplog.text
+    assert (f"{wm.voxel_count} best-ranked" in caplog.text) == (model == "tensor")
 
 
 def test_the_fitted_response_has_no_rician_floor():

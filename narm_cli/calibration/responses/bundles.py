@@ -1,0 +1,178 @@
+"""Finding the voxels that hold one tight bundle of pure white matter.
+
+In a noisy scan, the voxels that look sharpest are those that the noise has sharpened. So a voxel
+is judged, and gets its axis, by a blend with its face neighbours. Its own share in the blend is
+the share of its departure from them that is not noise.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from narm_cli.calibration.responses import moments
+from narm_cli.calibration.responses.mixtures import above_floor
+from narm_cli.calibration.responses.moments import B0, DEGREE_2, WEIGHTED
+from narm_cli.calibration.responses.voxels import Ranking, no_decay
+from narm_cli.calibration.tensors import LEAST_ATTENUATION
+from narm_cli.model import rician
+from narm_cli.model.lattice import FACES, Lattice
+from narm_cli.model.scan import Scan
+from narm_cli.runtime.parallel import for_chunks
+
+# So that a voxel without neighbours stands for itself.
+_LEAST_OWN_SHARE = 1e-3
+# Fluid only lowers the signal that is left under weighting, so pure fibres have a high quantile.
+_PURE_QUANTILE = 0.75
+# The standard errors that are taken off a voxel's sharpness, lest the noisiest ones win.
+_ERRORS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bundles:
+    """The white matter of a `ranking`'s scan, with noise `sigma` and Rician `floors`."""
+
+    ranking: Ranking
+    sigma: np.ndarray
+    floors: np.ndarray
+
+    @property
+    def scan(self) -> Scan:
+        return self.ranking.scan
+
+    @cached_property
+    def plausible(self) -> np.ndarray:
+        """Which voxels hold tissue or fluid: those with a quarter of the fibres' b=0 and decay."""
+        measures = (self._own[:, B0], self.ranking.pooled.mean_diffusivity)
+        bright, decays = (v > max(np.median(v[self._fibrous]) / 4, 0) for v in measures)
+        return bright & decays
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The rows of the tightest and purest bundles, the best first."""
+        rows = np.flatnonzero(self.plausible & (self.ranking.pooled.eigenvalues[:, 2] > 0))
+        if len(rows) == 0:
+            raise no_decay(self.scan)
+        pure = float(np.quantile(self._retention(self._fibrous), _PURE_QUANTILE))
+        scores = np.empty(len(rows))
+
+        def score(chunk: slice) -> None:
+            scores[chunk] = self._sharpness(rows[chunk], pure)
+
+        for_chunks(len(rows), 8192, score, "choosing white matter")
+        return rows[_largest(scores, self.ranking.best_count)]
+
+    def blended_signal(self, rows: np.ndarray) -> np.ndarray:
+        """What `rows` are judged by, volume by volume."""
+        signal, (own, other) = self.scan.signal, self._weights(rows, self._shape_share)
+        around = sum(signal[face] * (face >= 0)[:, None] for face in self._lattice.faces(rows).T)
+        return own[:, None] * signal[rows].astype(np.float64) + other[:, None] * around
+
+    def _sharpness(self, rows: np.ndarray, pure: float) -> np.ndarray:
+        """A lower confidence bound on degree 2, over the mean signal that the voxel would have if
+        fibres with the retention `pure` filled it."""
+        blend = self._blend(rows, self._shape_share)
+        own, other = self._weights(rows, self._shape_share)
+        variance = self._variances[DEGREE_2].mean() * (own**2 + other**2 * self._counts[rows])
+        bound = moments.linear_part(blend) - _ERRORS * self.sigma[rows] * np.sqrt(variance)
+        measured = np.maximum(blend[:, WEIGHTED], LEAST_ATTENUATION * blend[:, B0])
+        mean = above_floor(measured, self.floors[rows])
+        # The floor flattens the signal by as much as it raises its mean.
+        return bound * measured / mean**2 * np.minimum(self._retention(rows) / pure, 1)
+
+    def _retention(self, rows: np.ndarray) -> np.ndarray:
+        """The mean weighted signal over that at b=0."""
+        blend = self._blend(rows, self._b0_share)
+        retention = above_floor(blend[:, WEIGHTED], self.floors[rows]) / blend[:, B0]
+        return np.maximum(retention, LEAST_ATTENUATION)
+
+    def _blend(self, rows: np.ndarray, share: float) -> np.ndarray:
+        own, other = self._weights(rows, share)
+        return own[:, None] * self._own[rows] + other[:, None] * self._around[rows]
+
+    def _weights(self, rows: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """The weight of a voxel itself, and of each of the neighbours that it has."""
+        other = (1 - share) / len(FACES)
+        total = share + other * self._counts[rows].astype(np.float32)
+        return share / total, other / total
+
+    @cached_property
+    def _shape_share(self) -> float:
+        rows = self._fibrous
+        variance = self._variances[DEGREE_2].sum()
+        if self.floors.all():
+            variance = variance * rician.variance_at(self._own[rows, WEIGHTED] / self.floors[rows])
+        return self._own_share(DEGREE_2, variance)
+
+    @cached_property
+    def _b0_share(self) -> float:
+        through_gain = (
+            self._variances[WEIGHTED] * _ratio(*self._own[self._fibrous][:, [B0, WEIGHTED]].T) ** 2
+        )
+        return self._own_share(slice(B0, None), self._variances[B0] + through_gain)
+
+    def _own_share(self, columns: slice, variance: np.ndarray) -> float:
+        """Wiener's weight for some moments, whose noise has this total `variance` over σ².
+
+        Neighbours are first brought to the voxel's brightness.
+        """
+        rows = self._fibrous
+        own, around = self._own[rows].astype(np.float64), self._around[rows]
+        gains = _ratio(own[:, WEIGHTED], around[:, WEIGHTED])
+        departures = (own - gains[:, None] * around)[:, columns] / self.sigma[rows, None]
+        squares = np.sum(departures**2, axis=1) / (variance * (1 + gains**2 * self._counts[rows]))
+        # Wilson and Hilferty's median of χ² over its degrees of freedom.
+        chance = (1 - 2 / (9 * departures.shape[1])) ** 3
+        return max(1 - chance / max(float(np.median(squares)), chance), _LEAST_OWN_SHARE)
+
+    @cached_property
+    def _fibrous(self) -> np.ndarray:
+        """The rows whose neighbours have the most fibre along one axis, in raw units."""
+        amounts = moments.linear_part(self._around + _LEAST_OWN_SHARE * self._own)
+        return _largest(amounts, self.ranking.best_count)
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        """Of each moment, over σ²."""
+        return np.sum(moments.analysis(self.scan.gradients) ** 2, axis=0)
+
+    @cached_property
+    def _own(self) -> np.ndarray:
+        return self.scan.signal @ moments.analysis(self.scan.gradients)
+
+    @property
+    def _around(self) -> np.ndarray:
+        return self._neighbourhood[:, :-1]
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return self._neighbourhood[:, -1]
+
+    @cached_property
+    def _neighbourhood(self) -> np.ndarray:
+        """The sums of the face neighbours' moments, and then their number."""
+        # The spare row serves index -1.
+        table = np.zeros((len(self._own) + 1, self._own.shape[1] + 1), np.float32)
+        table[:-1, :-1], table[:-1, -1] = self._own, 1
+        sums, lattice = np.empty_like(table[:-1]), self._lattice
+
+        def add(rows: slice) -> None:
+            sums[rows] = table[lattice.faces(rows).T].sum(axis=0)
+
+        for_chunks(len(sums), 8192, add, "choosing white matter")
+        return sums
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        return Lattice(self.scan.voxels)
+
+
+def _ratio(values: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Zero where a mean is not positive."""
+    return values / np.where(means > 0, means, np.inf)
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Where the `count` largest values are, the largest first."""
+    some = np.sort(np.argpartition(-values, min(count, len(values)) - 1)[:count])
+    return some[np.argsort(-values[some], kind="stable")]
