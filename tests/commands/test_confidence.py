@@ -58,7 +58,7 @@ def test_a_study_gets_the_images_and_their_pictures_and_keeps_no_stale_ones(monk
     assert "Cone of the largest peak" in page and "Probability of the second peak" in page
     assert "skipping 1 finished" in narm(*BATCH, "--confidence").stderr
 
-    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents: contents.name)
+    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents, _: contents.name)
     narm(*BATCH, "--force")
     assert not [*Path("out").rglob("*cone95*"), *Path("out").rglob("*probability*")]
     assert "without --confidence" in refusal(*BATCH, "--confidence", exit_code=4)

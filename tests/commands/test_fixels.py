@@ -43,7 +43,7 @@ def test_fit_writes_the_tissues_of_one_shell_in_sh_units():
 
 
 def test_batch_writes_them_too(monkeypatch):
-    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents: contents.name)
+    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents, _: contents.name)
     add("a", scan_with_tissues())
     narm(*BATCH)
     assert_in_sh_units(*(output("a", f"{n}_dwimap.nii.gz") for n in ("fractions", "gm", "csf")))

@@ -12,7 +12,7 @@ from tests.synthetic import degrees_between, read, save, synthetic
 
 @pytest.fixture(autouse=True)
 def plain_reports(here, monkeypatch):
-    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents: contents.name)
+    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents, _: contents.name)
 
 
 def sidecar(label):
