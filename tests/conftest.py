@@ -1,5 +1,6 @@
 import pytest
 
+from narm_cli.runtime.messages import recorded_notes
 from tests import support
 
 
@@ -21,3 +22,10 @@ def here(tmp_path, monkeypatch):
     """An empty folder that is also the current one, so that tests can use short names."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def notes():
+    """The notes that narm makes during the test. `caplog` has only its warnings."""
+    with recorded_notes() as made:
+        yield made

@@ -16,6 +16,7 @@ from narm_cli.estimators.plus.recipe import narm_plus
 from narm_cli.estimators.published.narm import narm, pmarm
 from narm_cli.estimators.published.sn_lasso import sn_lasso
 from narm_cli.estimators.result import FitResult, Status
+from narm_cli.estimators.troubles import tell_troubles
 from narm_cli.model.design import build_design
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.gradients import listing
@@ -86,7 +87,7 @@ def fit_by(
         )
         inputs = replace(_inputs(calibration, options), wants_confidence=confidence)
         result = _result(scan, inputs, method(inputs))
-        _log_status(scan, result.status)
+        tell_troubles(scan.name, scan.voxels, result.status)
     return replace(result, warnings=tuple(warnings), notes=tuple(notes))
 
 
@@ -190,14 +191,3 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         repairs=inputs.calibration.repairs,
         confidence=sure,
     )
-
-
-def _log_status(scan: Scan, status: np.ndarray) -> None:
-    troubles = {
-        Status.SKIPPED: "were skipped: their signal is missing, is absurd, or has no b=0",
-        Status.UNCONVERGED: "did not reach the solver's tolerance",
-        Status.FAILED: "failed in the solver and were left empty",
-    }
-    for kind, trouble in troubles.items():
-        if count := int(np.sum(status == kind)):
-            log.warning("%s: %d of %d voxels %s.", scan.name, count, len(status), trouble)

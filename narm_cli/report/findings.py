@@ -1,5 +1,6 @@
 """The checks at the head of a report, which answer "can I trust this subject?"."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import cast
@@ -8,12 +9,12 @@ import numpy as np
 
 from narm_cli.calibration.noise.measure import describe_noise
 from narm_cli.calibration.repair.record import Repairs
+from narm_cli.estimators.troubles import MOST_TROUBLED_SHARE
 from narm_cli.model.fod import Peaks
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.contrast import WHITE_MATTER
 
 _LEAST_SNR = 8.0
-_MOST_TROUBLED_SHARE = 0.01
 _MOST_CROWDED_SHARE = 0.1
 
 
@@ -37,7 +38,11 @@ def findings(contents: ReportContents, peaks: Peaks, anisotropy: np.ndarray) -> 
         Finding("Noise", *_noise(contents, white)),
         *_preprocessing(contents),
         Finding("Voxels", *_voxels(contents)),
-        *([Finding("Repairs", *_repairs(contents.repairs))] if contents.repairs else []),
+        *(
+            [Finding("Repairs", *_repairs(contents.repairs, contents.warnings))]
+            if contents.repairs
+            else []
+        ),
         Finding("Peaks", *_peaks(peaks.counts[white])),
         Finding("Warnings", *_warnings(contents)),
     ]
@@ -78,14 +83,16 @@ def _voxels(contents: ReportContents) -> tuple[Level, str]:
     troubles = {kind: count for kind, count in contents.counts.items() if count}
     if not troubles:
         return Level.FINE, f"All {total:,} were fitted and converged."
-    level = Level.LOOK if sum(troubles.values()) > _MOST_TROUBLED_SHARE * total else Level.FINE
+    level = Level.LOOK if max(troubles.values()) > MOST_TROUBLED_SHARE * total else Level.FINE
     listed = ", ".join(f"{count:,} {kind}" for kind, count in troubles.items())
     return level, f"Of {total:,}: {listed}."
 
 
-def _repairs(repairs: Repairs) -> tuple[Level, str]:
+def _repairs(repairs: Repairs, warnings: Sequence[str]) -> tuple[Level, str]:
     if sentences := repairs.sentences():
-        return Level.LOOK, " ".join(sentences)
+        # The fit has judged each repair by its extent, and warned only of those that matter.
+        was_warned = any(sentence in warning for sentence in sentences for warning in warnings)
+        return Level.LOOK if was_warned else Level.FINE, " ".join(sentences)
     return Level.FINE, "None was needed: no gaps, slice dropouts, unequal runs or drift were found."
 
 

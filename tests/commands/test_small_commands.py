@@ -121,7 +121,7 @@ def test_reports_from_the_fit_and_from_its_files_keep_text_as_text():
     narm("report", "fod.nii", "--dwi", dwi, "--maps", "maps", "-o", "later.html")
     for page in (Path(name).read_text("utf-8") for name in ("fit.html", "later.html")):
         assert "&lt;b&gt;dwi" in page and "<b>dwi" not in page
-        assert "1 of 120 voxels were skipped" in page and "--mask mask.nii" in page
+        assert "1 of 120 voxels was skipped" in page and "--mask mask.nii" in page
 
 
 def test_report_of_an_old_or_foreign_fod_and_of_a_spoilt_sidecar():

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from narm_cli.calibration.gradient_check import GradientCheck
+from narm_cli.calibration.repair.record import Repairs
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.model.fod import Fod
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.findings import Level, findings
 
 PHANTOM = paper_phantom(size=5)
+REPAIRS = Repairs(filled_voxels=3, filled_measurements=4)
 SOUND = ReportContents(
     name="",
     fod=Fod(np.zeros((125, 45)), PHANTOM.scan.voxels),
@@ -35,6 +37,11 @@ def concerns(subject, peaks=PHANTOM.truth):
         ({"noise": np.full(125, 0.25)}, {"Noise": Level.LOOK}),
         ({"scan": None}, {"Noise": Level.UNKNOWN}),
         ({"counts": {"skipped": 20}}, {"Voxels": Level.LOOK}),
+        ({"notes": ["b=60 is read as b=0."], "repairs": REPAIRS}, {}),
+        (
+            {"warnings": [f"dwi.nii: {REPAIRS.sentences()[0]}"], "repairs": REPAIRS},
+            {"Repairs": Level.LOOK, "Warnings": Level.LOOK},
+        ),
         ({"warnings": ["The affine is sheared."]}, {"Warnings": Level.LOOK}),
     ],
 )
