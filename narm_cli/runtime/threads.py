@@ -6,7 +6,7 @@ and so that sums are taken in the same order whatever the budget.
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 from narm_cli.runtime import cgroups
@@ -37,7 +37,17 @@ def thread_count() -> int:
     That is what `set_threads` was told, else the least that the usual environment variables ask
     for, else the least of the CPU affinity, the scheduler's allocation and the cgroup quota.
     """
-    return _budget or min(_counts_in(_REQUEST_VARIABLES) or _allowances())
+    return _budget or requested_threads() or allowed_cores()
+
+
+def requested_threads(ignored: Collection[str] = ()) -> int | None:
+    """The least that the usual environment variables ask for, but for those `ignored`."""
+    return min(_counts_in(name for name in _REQUEST_VARIABLES if name not in ignored), default=None)
+
+
+def allowed_cores() -> int:
+    """The least of the CPU affinity, the scheduler's allocation and the cgroup quota."""
+    return min(_allowances())
 
 
 @contextmanager
@@ -66,7 +76,7 @@ def _allowances() -> list[int]:
     return [cores or 1, *_counts_in(_SCHEDULER_VARIABLES), *([math.ceil(quota)] if quota else [])]
 
 
-def _counts_in(variables: tuple[str, ...]) -> list[int]:
+def _counts_in(variables: Iterable[str]) -> list[int]:
     # OpenMP allows a list, whose first entry is the outermost level.
     words = (os.environ.get(name, "").split(",")[0].strip() for name in variables)
     return [int(word) for word in words if word.isdecimal() and int(word) > 0]

@@ -16,9 +16,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from narm_cli.errors import InputError, NarmError
-from narm_cli.runtime.messages import recorded_warnings
+from narm_cli.runtime.messages import counted, recorded_notes, recorded_warnings
 from narm_cli.runtime.threads import thread_budget
 from narm_cli.study.runners import Runner, RunnerLostError, Tasks, attempt
+from narm_cli.study.worker_threads import threads_of
 
 log = logging.getLogger("narm")
 
@@ -42,11 +43,25 @@ _OUT_OF_MEMORY = (
 class _Ending:
     failure: str | None
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    threads: int | None = None
+
+    def tell(self, name: str) -> None:
+        """Repeat here what the task said in its worker's log."""
+        if self.threads:
+            log.info("%s ran on %s", name, counted(self.threads, "thread"))
+        for text in self.notes:
+            log.info("%s", text)
+        for text in self.warnings:
+            log.warning("%s", text)
 
 
 @contextmanager
 def cluster_runner(scheduler: str, threads: int | None, wait_minutes: float) -> Iterator[Runner]:
-    """Gives each task `threads`, and stops once there has been no worker for `wait_minutes`."""
+    """Gives each task `threads`, or else its worker's share of the cores.
+
+    It stops once there has been no worker for `wait_minutes`.
+    """
     with _connect(scheduler) as client:
         yield _Cluster(client, threads, wait_minutes).run
 
@@ -105,8 +120,7 @@ class _Cluster:
             finally:
                 # Or Dask would run the task again should its worker die later.
                 future.release()
-            for warning in ending.warnings:
-                log.warning("%s", warning)
+            ending.tell(name)
             yield name, ending.failure
 
     def _next_of(self, ended: queue.SimpleQueue[tuple[str, Any]]) -> tuple[str, Any]:
@@ -148,8 +162,9 @@ def _on_worker(task: Callable[[], None], threads: int | None, topic: str) -> _En
         if sum(_died(client, worker) for _, worker in client.get_events(topic)) >= _MOST_DEATHS:
             return _Ending(_OUT_OF_MEMORY)
         client.log_event(topic, get_worker().address)
-        with thread_budget(threads), recorded_warnings() as warnings:
-            return _Ending(attempt(task), warnings)
+        threads = threads or threads_of(get_worker(), client)
+        with thread_budget(threads), recorded_warnings() as warnings, recorded_notes() as notes:
+            return _Ending(attempt(task), warnings, notes, threads)
 
 
 def _died(client: Any, worker: str) -> bool:

@@ -7,10 +7,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from narm_cli.runtime.threads import allowed_cores
 from narm_cli.study.cluster import cluster_runner
+from narm_cli.study.worker_threads import threads_of
 from tests.studies import BATCH, add, output, summary
 from tests.support import NARM, narm, refusal
 
@@ -173,3 +176,54 @@ def test_a_killed_worker_loses_nothing(client, start_worker):
     assert summary() == {"sub-a": "done", "sub-b": "done", "sub-c": "failed"}
     assert output("a").read_bytes() == output("b").read_bytes()
     assert json.loads(output("a", "wm_dwimap.json").read_text())["voxels"] == 120
+
+
+@pytest.mark.parametrize(
+    ("has_nanny", "variables", "jobs", "expected"),
+    [
+        (True, {}, [], 4),
+        (True, {}, ["7"], 2),
+        (True, {}, ["7"] * 5, 1),
+        (True, {}, ["8", "9"], 4),
+        (True, {"NUMBA_NUM_THREADS": "3"}, ["7"], 3),
+        (True, {"OMP_NUM_THREADS": "2"}, [], 2),
+        (False, {}, [], 1),
+    ],
+)
+def test_a_worker_takes_its_share_of_its_job(has_nanny, variables, jobs, expected, monkeypatch):
+    """The worker is in job 7, of four cores, and the others on its host are in `jobs`."""
+    own = {"OMP_NUM_THREADS": "1", "SLURM_CPUS_PER_TASK": "4", "SLURM_JOB_ID": "7"}
+    monkeypatch.setattr(os, "environ", own | variables)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
+    monkeypatch.setattr("narm_cli.runtime.cgroups.cpu_quota", lambda: None)
+    job_of = {f"tcp://here:{port}": job for port, job in enumerate(["7", *jobs])}
+    job_of["tcp://elsewhere:0"] = "7"
+
+    def run_on(address, function):
+        with monkeypatch.context() as patch:
+            patch.setenv("SLURM_JOB_ID", job_of[address])
+            return function()
+
+    client = SimpleNamespace(
+        nthreads=lambda: job_of,
+        run=lambda function, workers, on_error: {w: run_on(w, function) for w in workers},
+    )
+    worker = SimpleNamespace(address="tcp://here:0", nanny="tcp://here:99" if has_nanny else None)
+    assert threads_of(worker, client) == expected
+
+
+def test_real_workers_under_nannies_share_the_cores(client, caplog):
+    def task():
+        from narm_cli.runtime.messages import note
+        from narm_cli.runtime.threads import thread_count
+
+        note("had %d", thread_count())
+
+    caplog.set_level("INFO", "narm")
+    for workers in (1, 2):
+        client.cluster.scale(workers)
+        client.wait_for_workers(workers)
+        caplog.clear()
+        with cluster_runner(client.scheduler.address, None, 1) as run:
+            assert dict(run({"scan": task})) == {"scan": None}
+        assert f"had {max(allowed_cores() // workers, 1)}" in caplog.messages
