@@ -45,6 +45,7 @@ def command(
     from narm_cli.io.results.fods import load_fod_image, recorded_basis, save_fod
     from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
     from narm_cli.model.fod import Fod
+    from narm_cli.runtime.messages import recorded_notes
     from narm_cli.sphere.harmonics import with_degree
 
     outputs = Outputs(
@@ -52,11 +53,15 @@ def command(
     )
     outputs.check()
     image = open_image(fod)
-    basis = basis or recorded_basis(image)
+    with recorded_notes() as notes:
+        basis = basis or recorded_basis(image)
     loaded = load_fod_image(image, None, basis)
     if lmax:
         loaded = Fod(with_degree(loaded.coefficients, lmax), loaded.voxels)
     record = {**load_sidecar(fod), "converted_by": command_line()}
+    if notes:
+        earlier = record.get("notes")
+        record["notes"] = [*earlier, *notes] if isinstance(earlier, list) else notes
     question_export(target or basis, record)
     with outputs.writing():
         save_fod(output, loaded, basis=target or basis, record=record)

@@ -107,7 +107,8 @@ auto_mask = click.option(
 grad_dev = click.option(
     "--grad-dev",
     type=FILE,
-    help="Each voxel's deviation from the gradient table, as in HCP's grad_dev.nii.gz.",
+    help="Each voxel's deviation from the gradient table: HCP's grad_dev, or TORTOISE's or "
+    "QSIPrep's graddev.",
 )
 repair = click.option(
     "--no-repair",

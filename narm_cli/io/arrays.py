@@ -31,7 +31,8 @@ def scan_from_arrays(
 
     `data` is (X, Y, Z, volumes), `affine` (4, 4), and `bvecs` (volumes, 3) or its transpose.
     `frame` says what the vectors refer to: "fsl" for those of a bvec file, "voxel" for the
-    image's axes without FSL's flip, or "scanner". `grad_dev` (X, Y, Z, 9) is in that frame too.
+    image's axes without FSL's flip, or "scanner". `grad_dev` (X, Y, Z, 9) is HCP's L in that frame
+    too, or TORTOISE's I + L along the image's axes.
     """
     data, affine = np.asarray(data), np.array(affine, float)
     if data.ndim != 4 or data.dtype.kind not in "iuf":

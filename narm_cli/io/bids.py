@@ -1,10 +1,13 @@
 """BIDS file names, and the rule by which a file inherits from those above it."""
 
+import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from narm_cli.errors import InputError
+from narm_cli.io.tables.text import read_text
 
 _NAME = re.compile(r"((?:[a-zA-Z0-9]+-[a-zA-Z0-9+]+_)*)([a-zA-Z0-9]+)\..+")
 
@@ -22,17 +25,37 @@ def inherited(image: Path, ending: str) -> Path | None:
     if not own or "sub" not in own:
         return None
     for folder in _levels(image, f"sub-{own['sub']}"):
-        found = [
-            (len(theirs), path)
-            for path in folder.glob(f"*{ending}")
-            if (theirs := entities(path)) and theirs.items() <= own.items()
-        ]
+        found = _applicable(folder, ending, own)
         best = sorted(path for count, path in found if count == max(found)[0])
         if len(best) > 1:
             raise InputError(f"Both {best[0]} and {best[1]} apply to {image}. Remove one of them.")
         if best:
             return best[0]
     return None
+
+
+def metadata(image: Path, key: str) -> object:
+    """The value in the nearest JSON file that applies to the image and has `key`, or None.
+
+    A file that cannot be read is passed over, since no fit depends on it.
+    """
+    own = entities(image)
+    if not own or "sub" not in own:
+        return None
+    for folder in _levels(image, f"sub-{own['sub']}"):
+        for _, path in sorted(_applicable(folder, ".json", own), reverse=True):
+            with suppress(InputError, ValueError, RecursionError, LookupError, TypeError):
+                return json.loads(read_text(path))[key]
+    return None
+
+
+def _applicable(folder: Path, ending: str, own: dict[str, str]) -> list[tuple[int, Path]]:
+    """The folder's files whose entities are all among `own`, each after how many it has."""
+    return [
+        (len(theirs), path)
+        for path in folder.glob(f"*{ending}")
+        if (theirs := entities(path)) and theirs.items() <= own.items()
+    ]
 
 
 def _levels(image: Path, subject: str) -> list[Path]:

@@ -1,4 +1,8 @@
-"""HCP's image of gradient deviations: nine volumes, each voxel's matrix L column by column."""
+"""Images of gradient deviations: nine volumes, each voxel's matrix column by column.
+
+HCP's holds L, in the frame of the bvecs. TORTOISE's, which QSIPrep passes on, holds I + L along the
+voxel axes.
+"""
 
 import logging
 from dataclasses import replace
@@ -12,11 +16,16 @@ from narm_cli.io import frames
 from narm_cli.io.images.reader import Image, open_volume
 from narm_cli.io.paths import IMAGE_ENDINGS, PathLike, is_there
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import counted, note
 
 log = logging.getLogger("narm")
 
 # The most by which a coil changes a gradient, as a share of it.
 _LARGEST = 0.6
+# How far from 0, or from 1, the diagonal of a typical voxel may lie.
+_USUAL = 0.3
+_FEW_VOXELS = 0.01
+_REMEDY = "Give HCP's grad_dev, or TORTOISE's or QSIPrep's graddev, as it was written."
 
 
 def deviations_beside(dwi: Path) -> Path | None:
@@ -28,8 +37,8 @@ def open_deviations(path: PathLike, dwi: Image) -> Image:
     image = open_volume(path, dwi, role="an image of gradient deviations", volumes=9)
     if aff2axcodes(image.header.affine) != aff2axcodes(dwi.header.affine):
         log.warning(
-            "%s is stored in another axis order than %s. Taking its matrices to be in the frame of "
-            "the scan's bvecs all the same.",
+            "%s is stored in another axis order than %s. Taking its matrices to refer to the "
+            "scan's axes all the same.",
             image.path,
             dwi.path,
         )
@@ -41,27 +50,48 @@ def with_deviations(
 ) -> Scan:
     """The scan with the deviations in `table` (voxels, 9).
 
-    `axes` takes their frame to scanner space, and is FSL's by default.
+    `axes` takes HCP's kind to scanner space, and is FSL's frame by default.
     """
-    axes = frames.bvec_frame(scan.voxels.affine) if axes is None else axes
     unknown = ~np.isfinite(table).all(axis=1)
     matrices = np.where(unknown[:, None], 0, table).reshape(-1, 3, 3).swapaxes(1, 2)
+    if _holds_identity(matrices, name):
+        kind = "TORTOISE's and QSIPrep's kind, I + L along the voxel axes"
+        axes = frames.voxel_frame(scan.voxels.affine)
+        matrices = matrices - np.eye(3, dtype=np.float32)
+    else:
+        kind = "HCP's kind, L in the frame of the bvecs"
+        axes = frames.bvec_frame(scan.voxels.affine) if axes is None else axes
     with np.errstate(over="ignore"):
         wild = np.linalg.norm(matrices, axis=(1, 2)) > _LARGEST
     wild[wild] = np.linalg.norm(matrices[wild].astype(float), 2, axis=(1, 2)) > _LARGEST
     if np.mean(wild | unknown) > 0.5:
         raise InputError(
             f"{name} is not finite, or changes the gradients by over {_LARGEST:.0%}, in most "
-            "voxels. Give the deviations L as fractions, without the identity matrix."
+            f"voxels. {_REMEDY}"
         )
-    if count := np.sum(wild | unknown):
-        log.warning(
-            "%s is not finite, or is over %g, in %d voxels; they keep the nominal gradients.",
+    if count := int(np.sum(wild | unknown)):
+        tell = log.warning if count > _FEW_VOXELS * len(table) else note
+        tell(
+            "%s is not finite, or deviates by over %g, in %s; the nominal gradients serve there.",
             name,
             _LARGEST,
-            count,
+            counted(count, "voxel"),
         )
-        matrices[wild] = 0
-    log.info("gradient deviations from %s", name)
+        matrices[wild | unknown] = 0
+    note("By its diagonal, %s holds gradient deviations of %s.", name, kind)
     axes = axes.astype(np.float32)
     return replace(scan, deviations=axes @ matrices.astype(np.float32) @ axes.T)
+
+
+def _holds_identity(matrices: np.ndarray, name: str) -> bool:
+    """Whether the matrices are I + L. A voxel of zeros may lie beyond the field, and has no say."""
+    diagonals = np.diagonal(matrices, axis1=1, axis2=2)[matrices.any(axis=(1, 2))]
+    if len(diagonals) <= _FEW_VOXELS * len(matrices):
+        return False
+    usual = float(np.median(diagonals))
+    if min(abs(usual), abs(usual - 1)) > _USUAL:
+        raise InputError(
+            f"{name} has a diagonal of about {usual:.2g}, where gradient deviations have about 0 "
+            f"(HCP) or 1 (TORTOISE, QSIPrep). {_REMEDY}"
+        )
+    return usual > 0.5

@@ -1,6 +1,8 @@
 """File names, and opening an input so that each way of failing gets its own message."""
 
 import os
+import re
+import shlex
 from pathlib import Path
 from typing import BinaryIO
 
@@ -45,10 +47,25 @@ def open_input(path: Path) -> BinaryIO:
             raise InputError(
                 f"{path} is a link to a missing file. In a DataLad dataset, run `datalad get`."
             ) from None
-        raise InputError(f"{path} does not exist. Check the path.") from None
+        raise InputError(_why_absent(path)) from None
     except IsADirectoryError:
         raise InputError(f"{path} is a folder. Name the file inside it.") from None
     except OSError as error:
         raise InputError(
             f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
         ) from error
+
+
+def _why_absent(path: Path) -> str:
+    """MRtrix3 has two kinds of name that are no file's."""
+    if str(path) == "-":
+        return (
+            "- stands for a pipe, which narm does not read. Let the command before write a file, "
+            "and give its name."
+        )
+    if re.search(r"\[[\d:,]*\]", path.name) and ending_of(path) in IMAGE_ENDINGS + PAIR_ENDINGS:
+        return (
+            f"{path} names a series of images, which narm does not read. Join them with: "
+            f"mrconvert {shlex.quote(str(path))} joined.mif"
+        )
+    return f"{path} does not exist. Check the path."

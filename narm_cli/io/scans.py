@@ -126,8 +126,8 @@ def load_scan(
     The gradients come from FSL's `bval` and `bvec`, from MRtrix3's `grad`, or else from the
     header or the files beside the image. Without `mask`, the scan holds the voxels whose b=0
     signal stands clear of the noise or, with `auto_mask`, those of the brain. `grad_dev` is HCP's
-    image of gradient deviations, and b-values up to `b0_threshold` are b=0. Raises InputError for
-    a scan that cannot be fitted.
+    or TORTOISE's image of gradient deviations, and b-values up to `b0_threshold` are b=0. Raises
+    InputError for a scan that cannot be fitted.
     """
     bval, bvec, grad, mask, grad_dev = (
         Path(path) if path else None for path in (bval, bvec, grad, mask, grad_dev)

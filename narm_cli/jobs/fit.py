@@ -24,7 +24,7 @@ from narm_cli.io.results.tissues import save_tissues
 from narm_cli.io.scans import ScanFiles, load_noise_map
 from narm_cli.io.tables.responses import load_responses
 from narm_cli.model.scan import Scan
-from narm_cli.runtime.messages import recorded_notes, recorded_warnings
+from narm_cli.runtime.messages import note, recorded_notes, recorded_warnings
 
 log = logging.getLogger("narm")
 
@@ -43,7 +43,8 @@ class FitJob:
     """The inputs, settings and outputs of a fit. Each optional output is None if not wanted.
 
     Without `needs_fractions`, the tissues' images are written only if the fit has any. With
-    `needs_confidence`, that is measured even if no folder is named for it.
+    `needs_confidence`, that is measured even if no folder is named for it. `notes` are recorded
+    with the fit's own.
     """
 
     scan_files: ScanFiles
@@ -66,6 +67,7 @@ class FitJob:
     bedpostx: Path | None = None
     samples: int = DEFAULT_SAMPLES
     seed: int = 0
+    notes: tuple[str, ...] = ()
 
     def outputs(self) -> Outputs:
         maps = map_files(self.maps, self.fod).values() if self.maps else []
@@ -93,6 +95,8 @@ class FitJob:
         if confidence := bool(self.needs_confidence or self.confidence or self.bedpostx):
             require_confidence(self.options)
         with recorded_warnings() as warnings, recorded_notes() as notes:
+            for text in self.notes:
+                note(text)
             responses = load_responses(*self.responses) if self.responses else None
             scan, options = self.scan_files.load(), self.options
             grad = self.scan_files.by_role()["grad"]

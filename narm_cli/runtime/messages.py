@@ -16,6 +16,7 @@ log = logging.getLogger("narm")
 
 # Not a log handler, since notes are recorded also where the log's level hides them.
 _open_records: ContextVar[tuple[list[str], ...]] = ContextVar("open_records", default=())
+_is_in_study = ContextVar("is_in_study", default=False)
 
 
 def note(message: str, *args: object) -> None:
@@ -30,6 +31,20 @@ def note(message: str, *args: object) -> None:
 def counted(count: int, noun: str) -> str:
     """Such as "1 slice" or "2,500 slices", for a `noun` whose plural takes an s."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def advice(alone: str, *, in_study: str) -> str:
+    """A remedy that the running command accepts: `narm batch` has no flags for one scan's files."""
+    return in_study if _is_in_study.get() else alone
+
+
+@contextmanager
+def advising_a_study() -> Iterator[None]:
+    token = _is_in_study.set(True)
+    try:
+        yield
+    finally:
+        _is_in_study.reset(token)
 
 
 def one_line(text: str) -> str:

@@ -25,12 +25,12 @@ from narm_cli.study.derivatives import (
     start_dataset,
 )
 from narm_cli.study.discovery import StudyScan, find_scans, of_participants
+from narm_cli.study.earlier_methods import question_methods
 from narm_cli.study.group_response import GroupResponse
-from narm_cli.study.outcomes import Outcome
+from narm_cli.study.multipart import with_multipart_notes
 from narm_cli.study.parts import save_parts
 from narm_cli.study.runners import Runner, RunnerLostError
-from narm_cli.study.screening import why_no_diffusion_scan
-from narm_cli.version import VERSION
+from narm_cli.study.screening import reasons_to_leave_out
 
 log = logging.getLogger("narm")
 
@@ -72,7 +72,7 @@ class BatchJob:
                 f"{error} The scans that are left are pending in {table}; run the same command "
                 "again to fit them."
             ) from error
-        _question_methods(summary.write_summary(self.out, everyone, left_out))
+        question_methods(summary.write_summary(self.out, everyone, left_out))
         if failed:
             raise BatchError(
                 f"{len(failed)} of {len(chosen)} scans failed: {', '.join(sorted(failed))}. "
@@ -84,7 +84,7 @@ class BatchJob:
         """All the study's scans, those of this job, and why each other image is left out."""
         found = [replace(s, files=self._as_asked(s.files)) for s in find_scans(self.source)]
         named = of_participants(found, self.labels)
-        left_out = {s.name: why for s in found if (why := why_no_diffusion_scan(s.files))}
+        left_out = reasons_to_leave_out(found)
         for scan in named:
             if why := left_out.get(scan.name):
                 log.info("leaving out %s: %s", scan.files.dwi, why)
@@ -94,7 +94,8 @@ class BatchJob:
                 f"There is no diffusion scan to fit: {named[0].files.dwi} is left out because "
                 f"{left_out[named[0].name]}. Check the folder and the labels."
             )
-        return [scan for scan in found if scan.name not in left_out], chosen, left_out
+        everyone = [scan for scan in found if scan.name not in left_out]
+        return everyone, with_multipart_notes(chosen), left_out
 
     def _as_asked(self, files: ScanFiles) -> ScanFiles:
         return replace(files, auto_mask=self.auto_mask, b0_threshold=self.b0_threshold)
@@ -157,6 +158,7 @@ class BatchJob:
     def _job_of(self, files: Derivatives) -> FitJob:
         return FitJob(
             scan_files=files.scan.files,
+            notes=files.scan.notes,
             responses=self.responses,
             options=self.options,
             basis=self.basis,
@@ -188,20 +190,6 @@ class BatchJob:
             rows = sorted(load_response(path).coefficients.tobytes() for path in self.responses)
             chosen["response"] = hashlib.sha256(b"".join(rows)).hexdigest()[:16]
         return json.loads(to_json(chosen))
-
-
-def _question_methods(outcomes: Sequence[Outcome]) -> None:
-    fits = [outcome.fit for outcome in outcomes if outcome.fit]
-    if earlier := [fit for fit in fits if fit.is_by_earlier_method]:
-        log.warning(
-            "%d of %d finished scans were fitted by the %s of narm %s. They are not comparable "
-            "with scans that narm %s fits. Use --force to fit them again.",
-            len(earlier),
-            len(fits),
-            earlier[0].method,
-            earlier[0].version,
-            VERSION,
-        )
 
 
 def _require_same_settings(files: Derivatives, settings: dict[str, object]) -> None:

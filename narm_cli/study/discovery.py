@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from narm_cli.errors import InputError
@@ -15,15 +15,24 @@ from narm_cli.io.scans import ScanFiles
 log = logging.getLogger("narm")
 
 # Where HCP's pipelines put a subject's scan, the preferred place first.
-_HCP_FOLDERS = ("T1w/Diffusion", "Diffusion")
+_HCP_FOLDERS = ("T1w/Diffusion{}", "Diffusion{}", "Diffusion{}/data")
 
 
 @dataclass(frozen=True)
 class StudyScan:
-    """A scan's files, and the BIDS `entities` that name its outputs."""
+    """A scan's files, and the BIDS `entities` that name its outputs.
+
+    `notes` tell what only the study shows of it.
+    """
 
     files: ScanFiles
     entities: dict[str, str]
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def visit(self) -> tuple[str, str | None]:
+        """Its participant and session."""
+        return self.entities["sub"], self.entities.get("ses")
 
     @property
     def name(self) -> str:
@@ -44,7 +53,8 @@ def find_scans(root: Path) -> list[StudyScan]:
     if not scans:
         raise InputError(
             f"{root} holds no scan named sub-*/[ses-*/]dwi/*_dwi.nii.gz or "
-            "*/T1w/Diffusion/data.nii.gz. Give the folder that holds the subjects' folders."
+            "*/[T1w/]Diffusion/[data/]data.nii.gz. Give the folder that holds the subjects' "
+            "folders."
         )
     return [scans[name] for name in sorted(scans)]
 
@@ -73,16 +83,21 @@ def _bids_scans(root: Path) -> Iterator[StudyScan]:
                 log.info("leaving out %s in favour of its preprocessed version", path)
             else:
                 entities = {k: v for k, v in own.items() if (k, v) != ("desc", "preproc")}
-                yield StudyScan(ScanFiles(path, mask=_bids_mask(folder, own)), entities)
+                mask, grad_dev = (_companion(folder, own, kind) for kind in ("mask", "graddev"))
+                files = ScanFiles(path, mask=mask, grad_dev=grad_dev, needs_grad_dev=False)
+                yield StudyScan(files, entities)
 
 
-def _bids_mask(folder: Path, scan: dict[str, str]) -> Path | None:
-    """The brain mask in the scan's space that shares most of its entities and has no others."""
+def _companion(folder: Path, scan: dict[str, str], suffix: str) -> Path | None:
+    """The image in the scan's space that shares most of its entities and has no others.
+
+    A mask must be one of the brain.
+    """
     fitting = []
-    for path, own in _named(folder, "mask").items():
-        is_brain = own.pop("desc", "brain") == "brain" and own.pop("label", "brain") == "brain"
-        is_same_space = own.get("space") == scan.get("space")
-        if is_brain and is_same_space and own and own.items() <= scan.items():
+    for path, own in _named(folder, suffix).items():
+        if suffix == "mask" and {own.pop("desc", "brain"), own.pop("label", "brain")} != {"brain"}:
+            continue
+        if own and own.get("space") == scan.get("space") and own.items() <= scan.items():
             fitting.append((-len(own), path))
     return min(fitting)[1] if fitting else None
 
@@ -108,7 +123,7 @@ def _hcp_scans(root: Path) -> Iterator[StudyScan]:
     is_one_subject = (root / "T1w").is_dir() or (root / "Diffusion").is_dir()
     for subject in [root.resolve()] if is_one_subject else sorted(root.glob("[!.]*")):
         for variant, extra in (("", {}), ("_7T", {"acq": "7T"})):
-            images = (_image(subject / f"{folder}{variant}", "data") for folder in _HCP_FOLDERS)
+            images = (_image(subject / folder.format(variant), "data") for folder in _HCP_FOLDERS)
             if dwi := next(filter(None, images), None):
                 mask, grad_dev = _image(dwi.parent, "nodif_brain_mask"), deviations_beside(dwi)
                 files = ScanFiles(dwi, mask=mask, grad_dev=grad_dev, needs_grad_dev=False)

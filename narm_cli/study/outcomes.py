@@ -1,6 +1,7 @@
 """What has become of each scan of a study, by what is on disk."""
 
 import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +12,10 @@ from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
 from narm_cli.io.tables.responses import load_response
 from narm_cli.io.tables.text import read_text
 from narm_cli.study.derivatives import Derivatives
+from narm_cli.version import VERSION
 
-# The versions of narm whose form of a method gave results that today's cannot be compared with.
-_EARLIER_FORMS = {"narm-plus": ("0.1.0",)}
+# The releases from which on a method's results cannot be compared with those before.
+_CHANGES = {"narm-plus": ((0, 2, 0), (0, 3, 0))}
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class FitFacts:
 
     @property
     def is_by_earlier_method(self) -> bool:
-        return self.version in _EARLIER_FORMS.get(self.method, ())
+        then, now = _release(self.version), _release(VERSION)
+        return any(then < change <= now for change in _CHANGES.get(self.method, ()))
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ def outcome_of(files: Derivatives) -> Outcome:
         return Outcome(files, _facts(load_sidecar(files.fod), files))
     except (InputError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
         return Outcome(files, failure=f"{sidecar_of(files.fod)} is damaged. Use --force.")
+
+
+def _release(version: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d{1,9}", version)[:3]))
 
 
 def _facts(record: dict[str, Any], files: Derivatives) -> FitFacts:

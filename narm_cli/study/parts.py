@@ -8,7 +8,7 @@ from narm_cli.io.results.peaks import PEAKS_ENCODING
 from narm_cli.io.results.sidecars import save_part_sidecar
 from narm_cli.study.derivatives import Derivatives
 
-_PEAKS = "Peaks of the FOD, largest first; the length of each is the FOD's amplitude"
+_PEAKS = "Peaks of the FOD, largest first, each as long as the FOD's amplitude; NaN where absent"
 _DEGREE_0 = {
     "Type": "sh",
     "EncodingAxis": 3,

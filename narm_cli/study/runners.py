@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 
 from narm_cli.errors import BatchError, explain
+from narm_cli.runtime.messages import advising_a_study
 
 log = logging.getLogger("narm")
 
@@ -24,7 +25,8 @@ def run_here(tasks: Tasks) -> Iterator[tuple[str, str | None]]:
 def attempt(task: Callable[[], None]) -> str | None:
     """Run the task, and give the reason if it fails."""
     try:
-        task()
+        with advising_a_study():
+            task()
     except Exception as error:
         log.debug("a task failed", exc_info=True)
         return explain(error)

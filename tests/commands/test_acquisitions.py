@@ -11,6 +11,7 @@ from scipy import ndimage
 from benchmarks.data import heads
 from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
+from narm_cli.io.scans import load_scan
 from tests.support import narm, refusal
 from tests.synthetic import (
     OBLIQUE,
@@ -60,6 +61,22 @@ def test_gradient_deviations_in_any_storage_order(codes):
     )
 
 
+@pytest.mark.parametrize("codes", ["LPS", "LAS", "PSL"])
+def test_tortoises_deviations_are_told_from_hcps_and_mean_the_same(codes, notes):
+    scan = synthetic(OBLIQUE).stored_as(codes)
+    along_axes = heads.varying_deviations(scan.data.shape[:3])
+    flip = np.diag([-np.sign(np.linalg.det(scan.affine)), 1, 1])
+
+    def loaded(matrices):
+        columns = matrices.swapaxes(-1, -2).reshape(*matrices.shape[:3], 9)
+        return load_scan(scan.save(), grad_dev=save("dev.nii", columns, scan.affine)).deviations
+
+    np.testing.assert_allclose(
+        loaded(np.eye(3) + along_axes), loaded(flip @ along_axes @ flip), atol=1e-6
+    )
+    assert "TORTOISE's" in notes[0] and "HCP's" in notes[1]
+
+
 def test_deviations_change_each_voxels_b_values():
     shape, table = (16, 16, 12), heads.shells((1000, 20), (2500, 30))
     matrices = heads.varying_deviations(shape)
@@ -78,9 +95,11 @@ def test_deviations_change_each_voxels_b_values():
 @pytest.mark.parametrize(
     ("values", "affine", "message"),
     [
-        (np.zeros(3), RAS, "gradient deviations have nine"),
+        (np.zeros(3), RAS, "gradient deviations has 9"),
         (np.zeros(9), OBLIQUE, "mrgrid"),
-        (np.eye(3).ravel(), RAS, "without the identity"),
+        (2 * np.eye(3).ravel(), RAS, "a diagonal of about 2,"),
+        (0.5 * np.eye(3).ravel(), RAS, "a diagonal of about 0.5,"),
+        (5 * (1 - np.eye(3)).ravel(), RAS, "over 60%"),
         (np.full(9, np.nan), RAS, "not finite"),
     ],
 )
@@ -105,7 +124,7 @@ def test_a_7t_table_with_a_response_and_shells_that_name_its_b0():
     Path("wm.txt").write_text("# Shells: 60,2000\n3545 0 0\n1200 -840 370")
     narm(*FIT, "--response", "wm.txt", "--shells", "60,2000")
     assert sidecar()["response"]["wm"]["coefficients"][0][0] == 3545
-    assert "as b=0" in sidecar()["warnings"][0]
+    assert "as b=0" in sidecar()["notes"][0]
     assert "no b=0" in refusal(*FIT, "--b0-threshold", 50)
 
 

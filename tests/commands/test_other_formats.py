@@ -83,3 +83,38 @@ def test_on_qsipreps_scans_dipy_is_warned_of_and_dipy_voxel_matches_dipy():
     for name, matches in (("voxel.nii", True), ("dipy.nii", False)):
         axes = sphere.vertices[sh_to_sf(read(name), sphere, sh_order_max=lmax).argmax(axis=-1)]
         assert (np.median(degrees_between(axes, own)) < 2) == matches
+
+
+def test_an_export_that_lost_its_stamp(mrtrix):
+    narm("fit", SCAN.save(), "--basis", "dipy", "-o", "fod_dipy.nii.gz")
+    assert "does not state" not in narm("peaks", "fod_dipy.nii.gz", "-o", "stamped.nii").stderr
+    page = (CHECKOUT / "docs/recipes.md").read_text("utf-8")
+    for line in re.search(r"### An FOD without.*?```sh\n(.*?)```", page, re.S)[1].splitlines():
+        tool, *arguments = shlex.split(line)
+        messages = narm(*arguments).stderr if tool == "narm" else mrtrix(tool, *arguments)
+        assert "does not state" not in messages
+    np.testing.assert_allclose(read("peaks_dipy.nii.gz"), read("stamped.nii"), atol=1e-5)
+
+    assumed = "copy.nii.gz does not state its basis, so it is read as mrtrix3"
+    assert assumed in narm("peaks", "copy.nii.gz", "-o", "wrong.nii").stderr
+    assert assumed in narm("compare", "copy.nii.gz", "stamped.nii").stderr
+    narm("convert", "copy.nii.gz", "--lmax", 8, "-o", "cut.nii", "--quiet")
+    assert assumed in json.loads(Path("cut.json").read_text())["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("name", "told"),
+    [
+        ("-", "a pipe, which narm does not read"),
+        ("dwi-[].mif", "mrconvert 'dwi-[].mif' joined.mif"),
+        ("dwi-[0:5].nii.gz", "a series of images"),
+        ("dwi[a].mif", "does not exist"),
+    ],
+)
+@pytest.mark.parametrize("command", ["fit", "peaks"])
+def test_pipes_and_image_series_are_refused_by_name(command, name, told):
+    assert told in refusal(command, name, "-o", "out.nii")
+
+
+def test_a_file_with_brackets_in_its_name_is_read():
+    assert len(load_scan(SCAN.save("dwi[1]")).voxels) == 120

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("here")
 @pytest.fixture
 def plain_reports(monkeypatch):
     """Drawing takes most of a small scan's time, and the tests that start processes draw."""
-    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents: contents.name)
+    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents, _: contents.name)
 
 
 def test_a_study_goes_on_past_a_failure_and_resumes(plain_reports):
@@ -109,9 +109,29 @@ def test_a_study_of_narm_0_1_0_is_finished_but_not_comparable(plain_reports):
     assert contents(Path("out/sub-01")) == before and Path("out/summary.tsv").read_text() == table
     assert {"notes.txt", "*_dwimap*"} < set(Path("out/.bidsignore").read_text().split())
     add("02")
-    assert "1 of 2 finished scans" in narm(*BATCH, "--participant-label", "02").stderr
+    messages = narm(*BATCH, "--participant-label", "02").stderr
+    assert "1 of 2 finished scans" in messages and "--force --participant-label 01." in messages
     assert "earlier method" in Path("out/summary.html").read_text("utf-8")
     assert "comparable" not in narm(*BATCH, "--force", "--participant-label", "01").stderr
+
+
+@pytest.mark.parametrize(
+    ("then", "now", "is_earlier"),
+    [
+        ("0.2.0", "0.2.0", False),
+        ("0.2.0", "0.3.0", True),
+        ("0.2.1", "0.10.0", True),
+        ("0.3.0", "0.10.0", False),
+    ],
+)
+def test_scans_from_before_narm_0_3_0_are_not_comparable(then, now, is_earlier, monkeypatch):
+    monkeypatch.setattr("narm_cli.study.outcomes.VERSION", now)
+    shutil.copytree(TEST_DATA / "study-0.2.0", ".", dirs_exist_ok=True)
+    sidecar = output("01", "wm_dwimap.json")
+    sidecar.write_text(sidecar.read_text().replace('"0.2.0"', f'"{then}"'))
+    messages = narm(*BATCH).stderr
+    assert (f"narm-plus of narm {then}. They are not comparable" in messages) == is_earlier
+    assert ("run narm batch with --force." in messages) == is_earlier
 
 
 def test_the_published_methods_of_narm_0_1_0_are_still_comparable():

@@ -78,6 +78,32 @@ def test_an_hcp_tree_or_one_of_its_subjects():
     assert [scan.name for scan in chosen] == ["sub-HCD01V1"]
 
 
+def test_hcps_native_space_counts_where_there_is_no_other():
+    found = found_among(
+        "a/Diffusion/data/data.nii.gz",
+        "a/Diffusion/data/nodif_brain_mask.nii.gz",
+        "a/Diffusion/data/grad_dev.nii.gz",
+        "a/Diffusion_7T/data/data.nii.gz",
+        "b/Diffusion/data/data.nii.gz",
+        "b/T1w/Diffusion/data.nii",
+    )
+    assert found == {
+        "sub-a": ("data.nii.gz", "nodif_brain_mask.nii.gz"),
+        "sub-a_acq-7T": ("data.nii.gz", None),
+        "sub-b": ("data.nii", None),
+    }
+    assert find_scans(Path("a"))[0].files.grad_dev.name == "grad_dev.nii.gz"
+
+
+def test_each_qsiprep_scan_gets_its_own_deviations():
+    scans = ("run-1_space-ACPC_desc-preproc", "run-2_space-ACPC_desc-preproc", "run-1_space-T1w")
+    names = [f"{scan}_dwi" for scan in scans] + ["run-1_space-ACPC_graddev"]
+    found_among(*(f"sub-1/dwi/sub-1_{name}.nii.gz" for name in names))
+    assert [scan.name for scan in find_scans(Path()) if scan.files.grad_dev] == [
+        "sub-1_run-1_space-ACPC"
+    ]
+
+
 def test_output_names_keep_desc_last():
     found_among("sub-1/ses-a/dwi/sub-1_ses-a_desc-eddy_dwi.nii")
     assert Derivatives(Path("out"), *find_scans(Path())).fod == Path(

@@ -18,6 +18,7 @@ from narm_cli.errors import InputError
 from narm_cli.io import frames
 from narm_cli.io.images import headers
 from narm_cli.io.images.headers import AGAIN, Header, damaged
+from narm_cli.runtime.messages import advice
 
 log = logging.getLogger("narm")
 
@@ -93,7 +94,7 @@ def gradient_rows(header: Header, path: Path) -> np.ndarray:
     if min(map(len, rows), default=0) < 4:
         raise InputError(
             f"{path} has no {GRADIENTS} of four numbers, `x,y,z,b`, for each volume. "
-            "Give --bval and --bvec, or --grad."
+            + advice("Give --bval and --bvec, or --grad.", in_study="Convert it again.")
         )
     return np.array(rows)
 

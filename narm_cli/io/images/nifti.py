@@ -13,6 +13,7 @@ from narm_cli.io import frames
 from narm_cli.io.images import headers
 from narm_cli.io.images.headers import AGAIN, Header, damaged
 from narm_cli.io.paths import PAIR_ENDINGS, ending_of
+from narm_cli.runtime.messages import note
 
 log = logging.getLogger("narm")
 
@@ -126,7 +127,7 @@ def _affine(raw: nib.Nifti1Header, shape: tuple[int, ...], path: Path) -> np.nda
     elif raw["qform_code"] > 0 and not _agree(affine, qform):
         log.warning("%s: its sform and qform disagree. Using the sform.", path)
     if (unit := {1: "metres", 3: "microns"}.get(int(raw["xyzt_units"]) & 7)) is not None:
-        log.warning(
+        note(
             "%s gives its lengths in %s. Like MRtrix3, narm keeps the numbers and calls them mm; "
             "directions are not affected.",
             path,

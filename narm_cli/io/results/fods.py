@@ -18,6 +18,7 @@ from narm_cli.io.results.sh_conventions import BASES, HIGHEST_DEGREE, NATIVE, Ba
 from narm_cli.io.results.sidecars import load_sidecar, save_sidecar, sidecar_of
 from narm_cli.model.fod import Fod
 from narm_cli.model.voxels import Voxels
+from narm_cli.runtime.messages import counted, note
 from narm_cli.sphere import harmonics
 
 log = logging.getLogger("narm")
@@ -74,7 +75,8 @@ def read_fod(
         )
     finite = np.isfinite(table).all(axis=1)
     if not finite.all():
-        log.warning("%s: %d voxels are not finite, and count as empty.", image.path, sum(~finite))
+        spoilt = counted(int(np.sum(~finite)), "voxel")
+        log.warning("%s is not finite in %s, taken as empty.", image.path, spoilt)
         table[~finite] = 0
     return Fod(sh_conversion.from_basis(table, basis, image.header.affine), voxels)
 
@@ -91,7 +93,15 @@ def recorded_basis(image: Image) -> str:
                 f"{recorded.frame}, which is not that of {image.path}. "
                 "Restore or remove the sidecar."
             )
-    if name not in (None, NATIVE) and (not in_header or image.header.is_rewritten):
+    if name is None:
+        note(
+            "%s does not state its basis, so it is read as %s. That is wrong for an FOD of DIPY's "
+            "or scilpy's, or a dipy export that another tool has rewritten: convert such a one "
+            "with `narm convert --from`.",
+            image.path,
+            NATIVE,
+        )
+    elif name != NATIVE and (not in_header or image.header.is_rewritten):
         log.warning(
             "%s is read as %s because narm recorded that, but another tool has written the image "
             "since. If that changed the convention, name the new one. If it changed the order of "

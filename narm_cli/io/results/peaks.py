@@ -15,8 +15,9 @@ from narm_cli.model.fod import Peaks
 from narm_cli.model.gradients import FEWEST_DIRECTIONS
 from narm_cli.model.voxels import Voxels
 
-# How BIDS's draft for diffusion describes such an image.
-PEAKS_ENCODING = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz", "FillValue": "NaN"}
+# How BIDS's draft for diffusion describes such an image. Its optional FillValue is a number, and
+# JSON has none for NaN, so that is left out.
+PEAKS_ENCODING = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz"}
 
 
 def load_peaks(path: PathLike, mask: PathLike | None = None) -> Peaks:

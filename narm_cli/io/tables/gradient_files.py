@@ -8,6 +8,7 @@ from narm_cli.errors import InputError
 from narm_cli.io import bids
 from narm_cli.io.images.files import holds_gradients
 from narm_cli.io.paths import IMAGE_ENDINGS, PathLike, beside, is_there
+from narm_cli.runtime.messages import advice
 
 _ROTATED = ".eddy_rotated_bvecs"
 
@@ -52,7 +53,7 @@ def find_gradient_files(
     missing = [beside(image, e).name for e, f in ((".bval", values), (".bvec", vectors)) if not f]
     raise InputError(
         f"{image} has no gradient table: there is no {' or '.join(missing)} beside it. "
-        "Give --bval and --bvec, or --grad."
+        + advice("Give --bval and --bvec, or --grad.", in_study="Copy its gradient files there.")
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from narm_cli.errors import InputError
 from narm_cli.model.gradients import B0_LIMIT, HIGHEST_LISTED_B0, GradientTable
+from narm_cli.runtime.messages import counted, note
 
 log = logging.getLogger("narm")
 
@@ -19,6 +20,8 @@ _ZERO = 1e-4
 # Listed b-values of b=0 volumes differ by at most this, and the next is this many times higher.
 _B0_SCATTER = 25.0
 _CLEAR_OF_B0 = 3.0
+# Up to this share of the volumes, those without a direction pass for a scanner's trace images.
+_FEW_VOLUMES = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,8 @@ def gradient_table(
     for reason, volumes in reasons.items():
         if volumes.any():
             numbers = ", ".join(map(str, np.flatnonzero(volumes)))
-            log.warning(
+            tell = log.warning if volumes.mean() > _FEW_VOLUMES else note
+            tell(
                 "%s: leaving out volume %s (counting from 0), %s.",
                 rows.vector_file,
                 numbers,
@@ -89,10 +93,10 @@ def _b0_limit(b_values: np.ndarray, threshold: float | None, path: Path | str) -
         return B0_LIMIT
     if len(zeros) and doubtful.min() - zeros.max() > _B0_SCATTER:
         return B0_LIMIT
-    log.warning(
-        "%s: taking the %d volumes with b = %.0f to %.0f as b=0. --b0-threshold sets the limit.",
+    note(
+        "%s: taking the %s with b = %.0f to %.0f as b=0. --b0-threshold sets the limit.",
         path,
-        len(low),
+        counted(len(low), "volume"),
         low.min(),
         low.max(),
     )
@@ -109,7 +113,7 @@ def _in_standard_units(b_values: np.ndarray, path: Path | str) -> np.ndarray:
     largest = b_values.max()
     for unit, factor in (("ms/µm²", 1e3), ("s/m²", 1e-6)):
         if 300 <= largest * factor <= 30_000:
-            log.warning(
+            note(
                 "%s: the largest b-value is %g, so taking the unit as %s and converting to s/mm².",
                 path,
                 largest,
@@ -133,7 +137,7 @@ def _scaled_by_length(b_values: np.ndarray, lengths: np.ndarray, path: Path | st
     # If the lengths told anything more, they would not just repeat the b-values.
     shares = b_values[weighted] / b_values.max()
     if np.ptp(shares) > 0.1 and np.abs(squares / squares.max() - shares).max() <= UNIT_TOLERANCE:
-        log.warning(
+        note(
             "%s: the vectors have the length of q, as in a DSI table, so the b-values hold their "
             "lengths already. Using the b-values as they stand.",
             path,

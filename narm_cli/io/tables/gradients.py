@@ -1,6 +1,8 @@
 """FSL's and MRtrix3's gradient files, to a table in scanner space and back."""
 
 import logging
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +23,7 @@ from narm_cli.io.tables.gradient_values import (
 )
 from narm_cli.io.tables.text import format_rows, read_table
 from narm_cli.model.gradients import B0_LIMIT, GradientTable
+from narm_cli.runtime.messages import advice, note
 
 log = logging.getLogger("narm")
 
@@ -109,18 +112,23 @@ def _read_mrtrix(grad: Path, image: Image) -> StoredGradients:
 
 
 def _mention_rival(rows: StoredGradients, bval: Path, bvec: Path, image: Image) -> None:
-    try:
-        agree = _agree(rows, _read_fsl(bval, bvec, image))
-    except InputError:
-        agree = False
-    if not agree:
-        log.warning(
-            "%s disagrees with %s and %s. Using the former, which is the right one in QSIPrep's "
-            "output; give --bval and --bvec to use the others.",
-            rows.vector_file,
-            bval,
-            bvec,
-        )
+    """Say so if FSL's pair tells another table than the `rows` that are used."""
+    affine = image.header.affine
+    with suppress(InputError), np.errstate(all="ignore"):
+        rival = _read_fsl(bval, bvec, image)
+        if _agree(rows, rival):
+            return
+        unflipped = rival.vectors @ frames.bvec_frame(affine) @ frames.voxel_frame(affine).T
+        if _agree(rows, replace(rival, vectors=unflipped)):
+            note("Using %s: %s lacks FSL's flip of x, as QSIPrep's do.", rows.vector_file, bvec)
+            return
+    log.warning(
+        "%s disagrees with %s and %s. Using the former; if the others are right, %s.",
+        rows.vector_file,
+        bval,
+        bvec,
+        advice("give them as --bval and --bvec", in_study="move it away"),
+    )
 
 
 def _question_bvec(rows: StoredGradients, image: Image) -> None:
@@ -128,9 +136,10 @@ def _question_bvec(rows: StoredGradients, image: Image) -> None:
     bvec, affine = Path(rows.vector_file), image.header.affine
     if frames.is_sheared(affine):
         log.warning(
-            "%s has sheared axes. Turning %s by the nearest rotation; --grad avoids the doubt.",
+            "%s has sheared axes. Turning %s by the nearest rotation; %s avoids the doubt.",
             image.path,
             bvec,
+            advice("--grad", in_study="MRtrix3's table in a .b file beside the image"),
         )
     if is_there(sibling := bvec.with_suffix(".b")):
         try:
@@ -139,15 +148,17 @@ def _question_bvec(rows: StoredGradients, image: Image) -> None:
             return
         if not agree:
             log.warning(
-                "%s disagrees with %s beside it. For QSIPrep's output, give the latter as --grad.",
+                "%s disagrees with %s beside it. For QSIPrep's output, %s.",
                 bvec,
                 sibling,
+                advice("give the latter as --grad", in_study="name the latter after the image"),
             )
     elif bvec.name.endswith("desc-preproc_dwi.bvec") and aff2axcodes(affine) == ("L", "P", "S"):
         log.warning(
-            "%s looks like QSIPrep's, whose bvec files lack FSL's flip of x. If it is, use --grad "
-            "with the .b file that QSIPrep wrote beside it.",
+            "%s looks like QSIPrep's, whose bvec files lack FSL's flip of x. If it is, %s the .b "
+            "file that QSIPrep wrote beside it.",
             bvec,
+            advice("use --grad with", in_study="restore"),
         )
 
 
@@ -160,10 +171,11 @@ def _mention_rotated(rows: StoredGradients, image: Image) -> None:
             continue
         if not _agree(rows, rotated, _NOT_ROTATED):
             log.warning(
-                "%s differs from %s beside it. If the image is eddy's output, give the latter as "
-                "--bvec, since it follows the head's rotation.",
+                "%s differs from %s beside it. If the image is eddy's output, %s, since it "
+                "follows the head's rotation.",
                 rows.vector_file,
                 path,
+                advice("give the latter as --bvec", in_study="copy the latter over the former"),
             )
 
 

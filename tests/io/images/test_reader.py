@@ -130,9 +130,9 @@ def test_no_orientation_is_read_as_nibabel_does_with_a_warning(caplog):
     assert "no orientation" in caplog.text
 
 
-def test_other_units_are_mentioned(caplog):
+def test_other_units_are_mentioned(caplog, notes):
     open_image(with_header(xyzt_units=3 + 8))
-    assert "microns" in caplog.text
+    assert "microns" in notes[-1] and not caplog.messages
 
 
 @pytest.mark.parametrize(

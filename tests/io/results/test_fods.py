@@ -137,7 +137,7 @@ def test_voxels_that_are_zero_or_not_finite_are_empty(caplog):
     fod = load_fod(save("fod.nii", data))
     assert len(fod.voxels) == 4 * 5 * 4
     assert np.count_nonzero(~fod.coefficients.any(axis=1)) == 1
-    assert "1 voxels are not finite" in caplog.text
+    assert "not finite in 1 voxel," in caplog.text
 
 
 def test_a_pair_is_read_wherever_either_has_a_value_in_any_storage_order():

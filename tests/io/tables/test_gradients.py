@@ -85,18 +85,18 @@ def test_vectors_that_are_merely_not_normalised(lengths):
 
 
 @pytest.mark.parametrize(("factor", "name"), [(1e-3, "ms/µm²"), (1e6, "s/m²")])
-def test_other_units_are_converted_with_a_notice(factor, name, caplog):
+def test_other_units_are_converted_with_a_notice(factor, name, caplog, notes):
     assert_is_clean(table_of(b_values=SCAN.b_values * factor))
-    assert name in caplog.text
+    assert name in notes[-1] and not caplog.messages
 
 
-def test_a_trace_image_is_named_and_left_out(caplog):
+def test_a_trace_image_is_named_and_left_out(caplog, notes):
     with_trace = SCAN.volumes([*range(10), 0, *range(10, 62)])
     with_trace.b_values[10] = 2000
     scan = load_scan(with_trace.save())
     assert_is_clean(scan.gradients)
     np.testing.assert_array_equal(scan.signal, scan.voxels.take(SCAN.data))
-    assert "leaving out volume 10 " in caplog.text
+    assert "leaving out volume 10 " in notes[-1] and not caplog.messages
 
 
 @pytest.mark.parametrize("blank", [0, np.nan])
@@ -146,19 +146,31 @@ def test_files_are_found_by_their_usual_names(image, bval, bvec):
     assert_is_clean(load_scan(image).gradients)
 
 
-def test_qsiprep_bvecs_lose_to_the_mrtrix_table(caplog):
+def test_qsiprep_bvecs_lose_to_the_mrtrix_table(caplog, notes):
     stem, lps = "sub-1_space-ACPC_desc-preproc_dwi", SCAN.stored_as("LPS")
     dwi = lps.save(stem)
     np.savetxt(f"{stem}.bvec", lps.bvecs * [[-1], [1], [1]])
     load_scan(dwi)
     assert "looks like QSIPrep's" in caplog.text
 
+    caplog.clear()
     save_mrtrix_table(f"{stem}.b")
     assert_is_clean(load_scan(dwi).gradients)
-    assert f"{stem}.b disagrees" in caplog.text
+    assert "lacks FSL's flip of x" in notes[-1] and not caplog.messages
 
     load_scan(dwi, bval=f"{stem}.bval", bvec=f"{stem}.bvec")
     assert f"{stem}.bvec disagrees" in caplog.text
+
+
+def test_bvecs_that_differ_in_another_way_get_a_warning(caplog):
+    save_mrtrix_table("dwi.b")
+    assert_is_clean(table_of(vectors=SCAN.vectors[:, [1, 0, 2]]))
+    assert "dwi.b disagrees" in caplog.text and "--bvec" in caplog.text
+
+
+def test_many_volumes_without_a_direction_get_a_warning(caplog):
+    table_of(vectors=SCAN.vectors * (np.arange(62) < 52)[:, None])
+    assert "leaving out volume 52, 53" in caplog.text
 
 
 def test_tables_that_agree_need_no_warning(caplog):
@@ -202,11 +214,11 @@ def test_files_of_the_wrong_kind():
 
 @pytest.mark.parametrize("listed", [(55, 65), (45, 60), (100, 100)])
 @pytest.mark.parametrize("vector", [[0, 0, 0], [1, 0, 0]])
-def test_b0_listed_above_50_is_read_as_b0_and_it_is_said(listed, vector, caplog):
+def test_b0_listed_above_50_is_read_as_b0_and_it_is_said(listed, vector, caplog, notes):
     vectors, b_values = SCAN.vectors.copy(), SCAN.b_values.copy()
     vectors[:2], b_values[:2] = vector, listed
     assert_is_clean(table_of(vectors=vectors, b_values=b_values))
-    assert "taking the 2 volumes" in caplog.text
+    assert "taking the 2 volumes" in notes[-1] and not caplog.messages
 
 
 @pytest.mark.parametrize("low", [(80, 80), (40, 60, 100, 200)])
@@ -216,21 +228,21 @@ def test_a_true_low_shell_stays_weighted(low):
     np.testing.assert_allclose(table_of(b_values=b_values).b_values, b_values * (b_values > 50))
 
 
-def test_the_b0_threshold_overrules_the_table(caplog):
+def test_the_b0_threshold_overrules_the_table(notes):
     b_values = np.r_[5, 150, 30, SCAN.b_values[3:]]
     dwi = replace(SCAN, b_values=b_values).save()
     assert load_scan(dwi, b0_threshold=200).gradients.b_values[:4].tolist() == [0, 0, 0, 1000]
     assert load_scan(dwi, b0_threshold=10).gradients.volume_numbers[:2].tolist() == [0, 3]
-    assert "too low to fit" in caplog.text
+    assert "too low to fit" in notes[-1]
     with pytest.raises(InputError, match="--b0-threshold is 3000"):
         load_scan(dwi, b0_threshold=3000)
     with pytest.raises(InputError, match="give it as --b0-threshold"):
         table_of(b_values=SCAN.b_values + 150, vectors=np.r_[np.eye(3)[:2], SCAN.vectors[2:]])
 
 
-def test_vectors_of_the_length_of_q_do_not_scale_right_b_values_again(caplog):
+def test_vectors_of_the_length_of_q_do_not_scale_right_b_values_again(caplog, notes):
     assert_is_clean(table_of(vectors=SCAN.vectors * np.sqrt(SCAN.b_values / 3000)[:, None]))
-    assert "length of q" in caplog.text
+    assert "length of q" in notes[-1] and not caplog.messages
 
 
 @pytest.mark.parametrize("kind", ["six with a nod", "one plane"])
