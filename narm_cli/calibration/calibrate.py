@@ -65,7 +65,7 @@ def calibrate(
         log.info("%s: %s", scan.name, preprocessing)
     scan = on_nominal_table(scan, noise.floors)
     tensors = pooled_tensors(scan)
-    verdict = verdict_from(scan, tensors, quick=True)
+    verdict = verdict_from(scan, tensors)
     responses = completed(request, scan, tensors, noise)
     return Calibration(scan, usable, noise, tensors, verdict, responses, repairs)
 

@@ -21,9 +21,10 @@ log = logging.getLogger("narm")
 
 AS_GIVEN = "x,y,z"
 
-# The test runs on this many voxels around the centre, where the large bundles are.
-_VOXELS = 200_000
-_QUICK_VOXELS = 80_000
+# The test runs on the central half of the scan, where the large bundles are, or else on this many
+# voxels. A half with more is tested as if it had so many, since steps of a few small voxels stay
+# inside a bundle whichever way they go. The lengths below are in those larger voxels.
+_VOXELS = 80_000
 # Steps start from this share of the voxels, those of highest FA.
 _START_SHARE = 0.25
 # In mean voxel sides.
@@ -66,12 +67,12 @@ def check_gradients(scan: Scan) -> GradientCheck:
     if not (usable := scan.usable()).any():
         return _cannot_tell("it has no usable voxel")
     scan = scan.select_voxels(usable)
-    return verdict_from(scan, pooled_tensors(scan), quick=False)
+    return verdict_from(scan, pooled_tensors(scan))
 
 
-def verdict_from(scan: Scan, pooled: Tensors, *, quick: bool) -> GradientCheck:
-    """`check_gradients` for usable voxels whose tensors are known. `quick` looks at fewer."""
-    central = _central(scan, _QUICK_VOXELS if quick else _VOXELS)
+def verdict_from(scan: Scan, pooled: Tensors) -> GradientCheck:
+    """`check_gradients` for usable voxels whose tensors are known."""
+    central = _central(scan, max(_VOXELS, len(scan.signal) // 2))
     voxels, frame = scan.voxels.select(central), scan.gradients.bvec_axes
     tensors = Tensors(pooled.eigenvalues[central], pooled.axes[central])
     slices = min(len(np.unique(axis)) for axis in voxels.coordinates.T)
@@ -129,14 +130,18 @@ def _coherence_by_block(
     """
     # A tensor that is not positive is noise, whatever its FA.
     fa = np.where(tensors.eigenvalues[:, 2] > 0, tensors.fa, 0)
-    starts = np.flatnonzero(_interior(voxels) & (fa > np.quantile(fa, 1 - _START_SHARE)))
+    merged = max(len(voxels) / _VOXELS, 1)
+    to_voxels = np.cbrt(merged) * _to_voxels(voxels)
+    starts = np.flatnonzero(_interior(voxels, to_voxels) & (fa > np.quantile(fa, 1 - _START_SHARE)))
+    starts = starts[np.arange(0, len(starts) - 0.5, merged).astype(int)]
     origins, axes = voxels.coordinates[starts], tensors.axes[starts]
-    block = np.unique(origins // _BLOCK_SIDE, axis=0, return_inverse=True)[1].ravel()
+    corners = (origins / (_BLOCK_SIDE * np.cbrt(merged))).astype(int)
+    block = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
     weights = fa[starts] / (len(_STEP_LENGTHS) * np.sum(fa[starts] ** 2))
     rows = np.full(voxels.coordinates.max(axis=0) + 1, -1, np.int32)
     rows[tuple(voxels.coordinates.T)] = np.arange(len(voxels))
 
-    turns = [_to_voxels(voxels) @ frame @ reading @ frame.T for reading in readings().values()]
+    turns = [to_voxels @ frame @ reading @ frame.T for reading in readings().values()]
     totals = np.zeros((len(turns), len(starts)))
 
     def step(chunk: slice) -> None:
@@ -157,9 +162,9 @@ def _to_voxels(voxels: Voxels) -> np.ndarray:
     return np.linalg.inv(voxels.steps) * np.cbrt(abs(np.linalg.det(voxels.steps)))
 
 
-def _interior(voxels: Voxels) -> np.ndarray:
+def _interior(voxels: Voxels, to_voxels: np.ndarray) -> np.ndarray:
     """The rows from which no step leaves the mask's bounding box, whose faces are no anatomy."""
-    reach = np.floor(max(_STEP_LENGTHS) * np.linalg.norm(_to_voxels(voxels), axis=1) + 0.501)
+    reach = np.floor(max(_STEP_LENGTHS) * np.linalg.norm(to_voxels, axis=1) + 0.501)
     places = voxels.coordinates
     return np.all(
         (places - reach >= places.min(axis=0)) & (places + reach <= places.max(axis=0)), 1

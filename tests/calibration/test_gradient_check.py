@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from narm_cli.calibration.gradient_check import check_gradients, readings, verdict_from
-from narm_cli.calibration.tensors import pooled_tensors
+from narm_cli.calibration.gradient_check import check_gradients, readings
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.io.frames import bvec_frame
@@ -36,12 +35,8 @@ def from_bvec(scan, axes):
     return replace(scan, gradients=replace(scan.gradients, bvec_axes=axes))
 
 
-def check(scan, quick=True):
-    scan = from_bvec(scan, bvec_frame(scan.voxels.affine))
-    if not quick:
-        return check_gradients(scan)
-    scan = scan.select_voxels(scan.usable())
-    return verdict_from(scan, pooled_tensors(scan), quick=True)
+def check(scan):
+    return check_gradients(from_bvec(scan, bvec_frame(scan.voxels.affine)))
 
 
 def load(folder):
@@ -76,10 +71,19 @@ def test_there_are_24_readings_and_each_does_what_its_name_spells():
         np.testing.assert_array_equal(matrix, rearranged(np.eye(3), name))
 
 
-@pytest.mark.parametrize("quick", [True, False])
-def test_a_whole_brain_with_its_own_table_is_ok(brain, quick):
-    result = check(brain, quick)
+def test_a_whole_brain_with_its_own_table_is_ok(brain):
+    result = check(brain)
     assert (result.verdict, result.best) == ("ok", "x,y,z")
+
+
+def test_small_voxels_tell_as_clearly_as_large_ones(real_scan):
+    folder = real_scan("sherbrooke-1.2mm")
+    scan = load(folder)
+    right = check(scan)
+    assert right.verdict == "ok"
+    assert sorted(right.scores.values())[-2] < 0.85 * right.scores["x,y,z"]
+    wrong = check(with_bvec(scan, np.loadtxt(folder / "flipped.bvec")))
+    assert (wrong.verdict, wrong.best) == ("suspect", "-x,y,z")
 
 
 @pytest.mark.parametrize("mistake", [*FLIPS_AND_SWAPS, "y,-z,x"])
@@ -142,4 +146,4 @@ def test_no_false_alarm_on_the_papers_phantom_whose_fibres_do_not_follow_its_she
 @pytest.mark.parametrize("level", [0, 1, np.nan])
 def test_a_scan_without_contrast_cannot_tell(tubes, level):
     blank = replace(tubes, signal=np.full_like(tubes.signal, level))
-    assert check(blank, quick=False).verdict == "cannot tell"
+    assert check(blank).verdict == "cannot tell"
