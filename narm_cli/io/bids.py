@@ -3,11 +3,11 @@
 import json
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from narm_cli.errors import InputError
 from narm_cli.io.tables.text import read_text
+from narm_cli.runtime.messages import note
 
 _NAME = re.compile(r"((?:[a-zA-Z0-9]+-[a-zA-Z0-9+]+_)*)([a-zA-Z0-9]+)\..+")
 
@@ -37,15 +37,20 @@ def inherited(image: Path, ending: str) -> Path | None:
 def metadata(image: Path, key: str) -> object:
     """The value in the nearest JSON file that applies to the image and has `key`, or None.
 
-    A file that cannot be read is passed over, since no fit depends on it.
+    A file that cannot be read costs only a note, since no fit depends on it.
     """
     own = entities(image)
     if not own or "sub" not in own:
         return None
     for folder in _levels(image, f"sub-{own['sub']}"):
         for _, path in sorted(_applicable(folder, ".json", own), reverse=True):
-            with suppress(InputError, ValueError, RecursionError, LookupError, TypeError):
-                return json.loads(read_text(path))[key]
+            try:
+                fields = json.loads(read_text(path))
+            except (InputError, ValueError, RecursionError) as error:
+                note("Not looking for a %s in %s, which is not valid JSON: %s", key, path, error)
+                continue
+            if isinstance(fields, dict) and key in fields:
+                return fields[key]
     return None
 
 

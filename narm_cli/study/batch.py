@@ -17,6 +17,7 @@ from narm_cli.io.results.sidecars import load_sidecar, to_json
 from narm_cli.io.scans import ScanFiles
 from narm_cli.io.tables.responses import load_response, load_responses, save_responses
 from narm_cli.jobs.fit import FitJob, RecordedFit
+from narm_cli.runtime.messages import counted
 from narm_cli.study import summary
 from narm_cli.study.derivatives import (
     Derivatives,
@@ -114,7 +115,8 @@ class BatchJob:
                         f"{files.fod} was fitted without --confidence. Use --force to fit it again."
                     )
                 files.record_outcome(None)
-        log.info("%d scans to fit; skipping %d finished", len(waiting), len(scans) - len(waiting))
+        finished = len(scans) - len(waiting)
+        log.info("%s to fit; skipping %d finished", counted(len(waiting), "scan"), finished)
         tasks = {name: partial(self._fit, files, settings) for name, files in waiting.items()}
         failed = []
         for number, (name, failure) in enumerate(run_tasks(tasks), start=1):

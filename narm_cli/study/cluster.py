@@ -103,7 +103,8 @@ class _Cluster:
 
         for name in tasks:
             submit(name)
-        log.info("handed %d tasks to the cluster; workers so far: %d", len(tasks), self._workers())
+        handed = counted(len(tasks), "task")
+        log.info("handed %s to the cluster; workers so far: %d", handed, self._workers())
         while futures:
             name, future = self._next_of(ended)
             del futures[name]

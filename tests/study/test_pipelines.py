@@ -108,7 +108,7 @@ def test_parts_of_one_acquisition_are_fitted_apart_with_a_note(plain_reports):
     assert told in json.loads(sidecar.read_text())["notes"][0]
 
 
-def test_the_nearest_multipart_id_counts_within_one_session():
+def test_the_nearest_multipart_id_counts_within_one_session(notes):
     Path("dwi.json").write_text('{"MultipartID": "x"}')
     sidecars = {"1_run-1": "{}", "1_run-2": "spoilt", "1_run-3": '{"MultipartID": "y"}', "2": "[]"}
     for name, text in sidecars.items():
@@ -116,6 +116,7 @@ def test_the_nearest_multipart_id_counts_within_one_session():
         dwi.with_name(f"sub-a_ses-{name}_dwi.json").write_text(text)
     noted = [scan.name for scan in with_multipart_notes(find_scans(Path())) if scan.notes]
     assert noted == ["sub-a_ses-1_run-1", "sub-a_ses-1_run-2"]
+    assert len(notes) == 1 and "run-2_dwi.json, which is not valid JSON" in notes[0]
 
 
 def test_the_recipe_that_joins_parts(mrtrix):
