@@ -80,7 +80,7 @@ def estimate_response(
 ) -> Responses:
     """Estimate the single-fibre response, and with `tissues` those of grey matter and CSF.
 
-    `model` "fitted" gives each shell a free profile without the Rician floor; "tensor" is the
+    `model` "fitted" is pure white matter's signal without the Rician floor; "tensor" is the
     paper's rule. `shells` limits the b-values used. `repair` is as in `FitOptions`.
     """
     if model not in ("fitted", "tensor"):

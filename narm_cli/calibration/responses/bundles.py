@@ -13,7 +13,7 @@ import numpy as np
 from narm_cli.calibration.responses import moments
 from narm_cli.calibration.responses.mixtures import above_floor
 from narm_cli.calibration.responses.moments import B0, DEGREE_2, WEIGHTED
-from narm_cli.calibration.responses.voxels import Ranking, no_decay
+from narm_cli.calibration.responses.voxels import FEWEST_VOXELS, Ranking, no_decay
 from narm_cli.calibration.tensors import LEAST_ATTENUATION
 from narm_cli.model import rician
 from narm_cli.model.lattice import FACES, Lattice
@@ -24,8 +24,6 @@ from narm_cli.runtime.parallel import for_chunks
 _LEAST_OWN_SHARE = 1e-3
 # Fluid only lowers the signal that is left under weighting, so pure fibres have a high quantile.
 _PURE_QUANTILE = 0.75
-# The standard errors that are taken off a voxel's sharpness, lest the noisiest ones win.
-_ERRORS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +66,25 @@ class Bundles:
         around = sum(signal[face] * (face >= 0)[:, None] for face in self._lattice.faces(rows).T)
         return own[:, None] * signal[rows].astype(np.float64) + other[:, None] * around
 
+    def deepest(self, rows: np.ndarray) -> np.ndarray:
+        """Which quarter of `rows` is furthest from fluid: their brightest neighbour is darkest.
+
+        Their b=0 signal is white matter's even if that image is off by a voxel.
+        """
+        faces = self._lattice.faces(rows)
+        # Where a neighbour is missing, the voxel itself stands in.
+        around = self._own[np.where(faces >= 0, faces, rows[:, None])]
+        darkness = around[..., WEIGHTED].mean(axis=1) / around[..., B0].max(axis=1)
+        return _largest(darkness, max(len(rows) // 4, 3 * FEWEST_VOXELS))
+
     def _sharpness(self, rows: np.ndarray, pure: float) -> np.ndarray:
-        """A lower confidence bound on degree 2, over the mean signal that the voxel would have if
-        fibres with the retention `pure` filled it."""
+        """Degree 2 over the mean signal that the voxel would have if fibres of the retention
+        `pure` filled it. A standard error is taken off, lest the noisiest voxels win.
+        """
         blend = self._blend(rows, self._shape_share)
         own, other = self._weights(rows, self._shape_share)
         variance = self._variances[DEGREE_2].mean() * (own**2 + other**2 * self._counts[rows])
-        bound = moments.linear_part(blend) - _ERRORS * self.sigma[rows] * np.sqrt(variance)
+        bound = moments.linear_part(blend) - self.sigma[rows] * np.sqrt(variance)
         measured = np.maximum(blend[:, WEIGHTED], LEAST_ATTENUATION * blend[:, B0])
         mean = above_floor(measured, self.floors[rows])
         # The floor flattens the signal by as much as it raises its mean.

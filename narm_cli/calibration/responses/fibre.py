@@ -1,44 +1,51 @@
 """Estimating the single-fibre response from a scan."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from narm_cli.calibration.responses import mixtures, moments
 from narm_cli.calibration.responses.bundles import Bundles
-from narm_cli.calibration.tensors import refit_tensors, tensor_volumes
+from narm_cli.calibration.responses.voxels import FEWEST_VOXELS
+from narm_cli.calibration.tensors import LEAST_ATTENUATION, refit_tensors, tensor_volumes
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.response import Response
 from narm_cli.sphere import harmonics
 
-# The response comes from this share of the best bundles, or else from so many voxels.
+# The profile comes from this share of the best bundles.
 _TIGHTEST_SHARE = 0.05
-_FEWEST_VOXELS = 30
-_CANDIDATES_PER_VOXEL = 8
 # As a multiple of the candidates' lower quartile.
 _MOST_MISFIT = 1.5
 
 
 def fitted_response(bundles: Bundles) -> Response:
-    """The signal of the tightest bundles of pure white matter, without the Rician floor.
+    """The profile of the tightest bundles, with the mean signal of deep white matter.
 
     An FOD can blur a response but not sharpen it, so the response should be as sharp as any
-    fibre in the scan. A scan without shells gets one response that is smooth in b.
+    fibre in the scan. The sharpest lie beside the ventricles, where b=0 is hard to measure, but
+    the mean attenuation does not depend on how fibres fan. Neither part has the Rician floor. A
+    scan without shells gets one response that is smooth in b.
     """
-    table, (rows, axes) = bundles.scan.gradients, _tightest(bundles)
-    signal, low = bundles.scan.signal[rows].astype(np.float64), tensor_volumes(table)
-    response = mixtures.of_fibres(signal, axes, table, bundles.floors[rows])
+    table, (rows, axes) = bundles.scan.gradients, _symmetric(bundles)
+    signal, floors = bundles.scan.signal[rows].astype(np.float64), bundles.floors[rows]
+    tightest = slice(max(round(_TIGHTEST_SHARE * len(bundles.rows)), 3 * FEWEST_VOXELS))
+    tight, deep = (
+        mixtures.of_fibres(signal[some], axes[some], table, floors[some])
+        for some in (tightest, bundles.deepest(rows))
+    )
+    means = [np.maximum(r.coefficients[:, 0], LEAST_ATTENUATION * r.s0) for r in (tight, deep)]
+    factors = means[1] / means[0]
+    signal, low = signal[tightest], tensor_volumes(table)
     eigenvalues = refit_tensors(signal[:, low], table.select(low)).typical()
-    return replace(response, eigenvalues=eigenvalues, voxel_count=len(rows))
+    return Response(tight.coefficients * factors[:, None], tight.b_values, eigenvalues, len(signal))
 
 
 def single_fibre_s0(bundles: Bundles, response: Response) -> float:
     """The b=0 signal for a response that has none.
 
-    It gives the response the same mean attenuation as the scan's tightest bundles, so it also
+    It gives the response the same mean attenuation as the scan's deep white matter, so it also
     suits a response in another scan's units.
     """
-    table, signal = bundles.scan.gradients, bundles.scan.signal[_tightest(bundles)[0]]
+    table, rows = bundles.scan.gradients, bundles.rows
+    signal = bundles.scan.signal[rows[bundles.deepest(rows)]]
     retention = np.median(
         signal[:, ~table.is_b0].mean(axis=1) / signal[:, table.is_b0].mean(axis=1)
     )
@@ -48,23 +55,21 @@ def single_fibre_s0(bundles: Bundles, response: Response) -> float:
     return float(weighted.mean() / retention)
 
 
-def _tightest(bundles: Bundles) -> tuple[np.ndarray, np.ndarray]:
-    """The best rows whose signal is symmetric about their axis, and those axes.
+def _symmetric(bundles: Bundles) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the bundles whose signal is symmetric about their axis, and those axes.
 
     Pulsation and motion leave voxels, and whole patches, that look sharper than any fibre.
     """
-    count = max(round(_TIGHTEST_SHARE * len(bundles.rows)), _FEWEST_VOXELS)
-    rows, table = bundles.rows[: _CANDIDATES_PER_VOXEL * count], bundles.scan.gradients
+    rows, table = bundles.rows, bundles.scan.gradients
     signal, blend = bundles.scan.signal[rows].astype(np.float64), bundles.blended_signal(rows)
-    axes, profiles = mixtures.aligned(
-        blend, moments.main_axes(blend @ moments.analysis(table)), table
-    )
+    axes = moments.main_axes(blend @ moments.analysis(table))
+    axes, profiles = mixtures.aligned(blend, axes, table)
     if table.has_shells:
         misfit = _asymmetry(signal, axes, table)
     else:
         misfit = mixtures.misfit(signal, profiles, table)
     misfit /= bundles.sigma[rows]
-    chosen = np.flatnonzero(misfit <= _MOST_MISFIT * np.quantile(misfit, 0.25))[:count]
+    chosen = misfit <= _MOST_MISFIT * np.quantile(misfit, 0.25)
     return rows[chosen], axes[chosen]
 
 

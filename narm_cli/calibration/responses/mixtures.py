@@ -20,8 +20,6 @@ _DECAYS = (0.25, 45.0)
 _MOST_SAMPLES = 30_000
 _FLOOR_ROUNDS = 12
 _AXIS_ROUNDS = 3
-# In radians. A voxel that asks for a longer step holds no single fibre.
-_LONGEST_TURN = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +128,12 @@ def _turned(
     tangents = table.directions - cosines[..., None] * axes[:, None]
     gains = _gains(signal, profiles)
     jacobian = (2 * gains * slopes * table.b_values * cosines)[..., None] * tangents
-    steps = (np.linalg.pinv(jacobian, 1e-6) @ (signal - gains * profiles)[..., None])[..., 0]
-    axes = axes + np.clip(steps, -_LONGEST_TURN, _LONGEST_TURN)
+    normal = jacobian.swapaxes(1, 2) @ jacobian
+    # A trace of a ridge, since no step changes the axis's length.
+    normal += (1e-6 * np.trace(normal, axis1=1, axis2=2) + 1e-300)[:, None, None] * np.eye(3)
+    downhill = np.einsum("vni,vn->vi", jacobian, signal - gains * profiles)
+    steps = np.linalg.solve(normal, downhill[..., None])[..., 0]
+    axes = axes + steps
     return axes / np.linalg.norm(axes, axis=1, keepdims=True), profiles
 
 

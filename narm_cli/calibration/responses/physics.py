@@ -8,8 +8,8 @@ from narm_cli.model.response import Response, Responses
 
 log = logging.getLogger("narm")
 
-# In mm²/s: free water at body temperature, and a tenth more for the error of an estimate.
-_FASTEST = 3.3e-3
+# In mm²/s: free water at body temperature.
+FREE_WATER = 3.0e-3
 # A mean signal may rise from one shell to the next by this share of b=0, through noise.
 _MOST_RISE = 0.05
 # Below this b-value, blood flow adds to the decay.
@@ -46,4 +46,7 @@ def _haste(response: Response) -> str | None:
     telling = (response.b_values >= _CLEAR_OF_FLOW) & (means > 0)
     rates = -np.log(means[telling]) / response.b_values[telling]
     fastest = max([*rates[:1], *(response.eigenvalues or ())], default=0)
-    return f"has a diffusivity of {1e3 * fastest:.1f} µm²/ms" if fastest > _FASTEST else None
+    # A tenth more is left for the error of an estimate.
+    if fastest <= 1.1 * FREE_WATER:
+        return None
+    return f"has a diffusivity of {1e3 * fastest:.1f} µm²/ms"

@@ -10,6 +10,8 @@ import numpy as np
 
 from narm_cli.calibration.responses import mixtures
 from narm_cli.calibration.responses.bundles import Bundles
+from narm_cli.calibration.responses.physics import FREE_WATER
+from narm_cli.calibration.responses.voxels import FEWEST_VOXELS
 from narm_cli.calibration.tensors import LEAST_ATTENUATION, tensor_volumes
 from narm_cli.model import rician
 from narm_cli.model.design import isotropic_basis
@@ -18,17 +20,14 @@ from narm_cli.model.scan import Scan
 from narm_cli.runtime.messages import note
 from narm_cli.runtime.parallel import for_chunks
 
-# For a scan that lacks the tissue: cortex as a multiple of the fibres' mean diffusivity, and
-# water at body temperature in mm²/s.
+# For a scan that lacks cortex: its diffusivity as a multiple of the fibres' mean.
 _GREY_OVER_FIBRES = 1.15
-_FREE_WATER = 3.0e-3
 # As shares of the fibres' FA. The second serves where grey matter has a grain, as in the cord.
 _MOST_FA_SHARES = (0.3, 0.45)
 # Fluid decays faster than grey matter, or than fibres, by at least these factors. Or it keeps
 # less of its signal than grey matter, by the first.
 _FLUID_OVER_GREY = 2.0
 _FLUID_OVER_FIBRES = 3.0
-_FEWEST_VOXELS = 10
 _LEAST_SHARE = 1e-5
 
 
@@ -42,7 +41,7 @@ def tissue_responses(bundles: Bundles, s0: float) -> tuple[Response, Response]:
     grey, fluid = _tissue_voxels(bundles)
 
     def response(rows: np.ndarray, tissue: str, nominal: float) -> Response:
-        if len(rows) >= _FEWEST_VOXELS:
+        if len(rows) >= FEWEST_VOXELS:
             return _mean_response(scan, rows, float(np.median(floors[rows])))
         note(
             "%s has too little %s for a response, so a diffusivity of %.2g µm²/ms stands in.",
@@ -56,7 +55,7 @@ def tissue_responses(bundles: Bundles, s0: float) -> tuple[Response, Response]:
     cortex = _GREY_OVER_FIBRES * float(
         np.median(bundles.ranking.pooled.mean_diffusivity[bundles.rows])
     )
-    return response(grey, "grey matter", cortex), response(fluid, "CSF", _FREE_WATER)
+    return response(grey, "grey matter", cortex), response(fluid, "CSF", FREE_WATER)
 
 
 def _tissue_voxels(bundles: Bundles) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +71,7 @@ def _tissue_voxels(bundles: Bundles) -> tuple[np.ndarray, np.ndarray]:
     # Beside tissue, a voxel of fluid has a low pooled diffusivity, but not a low one of its own.
     solid = np.maximum(diffusivity, _own_diffusivity(scan)) < line
     grey = np.flatnonzero(strict & solid)
-    if len(grey) < 4 * _FEWEST_VOXELS:
+    if len(grey) < 4 * FEWEST_VOXELS:
         grey = np.flatnonzero(lenient & solid)
     # A three-way crossing has a low FA too, but its signal varies with the direction.
     grey = _between(grey, _variation(scan, grey, floors), 0, 50)
@@ -89,7 +88,7 @@ def _fluid_line(
     so these are taken between groups of voxels, without the floor. Several channels' floor is
     higher than Rice's, and may leave of fluid's decay only that it keeps less signal than cortex.
     """
-    if len(rows) < _FEWEST_VOXELS:
+    if len(rows) < FEWEST_VOXELS:
         return np.inf
     fastest = _between(rows, diffusivity[rows], 99, 100)
     slow = _between(rows, diffusivity[rows], 10, 30)
@@ -120,7 +119,7 @@ def _decay(scan: Scan, rows: np.ndarray, floors: np.ndarray) -> float:
 
 def _between(rows: np.ndarray, values: np.ndarray, low: float, high: float) -> np.ndarray:
     """The `rows` whose `values` lie between two percentiles, widened until they are enough."""
-    count = max(round(len(rows) * (high - low) / 100), _FEWEST_VOXELS)
+    count = max(round(len(rows) * (high - low) / 100), FEWEST_VOXELS)
     first = max(min(round(len(rows) * low / 100), len(rows) - count), 0)
     return rows[np.argsort(values, kind="stable")[first : first + count]]
 

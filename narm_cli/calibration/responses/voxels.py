@@ -9,7 +9,7 @@ from narm_cli.calibration.tensors import Tensors
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan
 
-_FEWEST_VOXELS = 10
+FEWEST_VOXELS = 10
 MOST_CANDIDATES = 3000
 
 
@@ -51,7 +51,7 @@ class Ranking:
     def best_count(self) -> int:
         """How many `rows` count as the best: a twentieth of the scan, within limits."""
         count = min(len(self.scan.signal) // 20, int(self._keeps_signal.sum()) // 4)
-        return int(np.clip(count, _FEWEST_VOXELS, MOST_CANDIDATES))
+        return int(np.clip(count, FEWEST_VOXELS, MOST_CANDIDATES))
 
     @cached_property
     def _keeps_signal(self) -> np.ndarray:
