@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.data import heads
 from benchmarks.support import tables
-from benchmarks.support.workspace import UnavailableError, real_scan
+from benchmarks.support.workspace import real_scan
 from narm_cli.calibration.brain_mask import brain_voxels
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
@@ -120,13 +120,7 @@ _TABLES: dict[str, Callable[[], Rows]] = {
 def main() -> None:
     logging.getLogger("narm").setLevel(logging.ERROR)
     for name, rows in _TABLES.items():
-        try:
-            header, *body = rows()
-        except UnavailableError as error:
-            click.echo(f"Leaving the table of {name} as it is. {error}", err=True)
-            continue
-        click.echo(text := tables.markdown(header, body))
-        tables.publish(name, text)
+        tables.publish_rows(name, rows)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Markdown tables, and their places between marker comments in the docs."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from benchmarks.support.workspace import CHECKOUT
+import click
+
+from benchmarks.support.workspace import CHECKOUT, UnavailableError
 
 DOCS = CHECKOUT / "docs"
 
@@ -29,3 +31,14 @@ def publish(name: str, text: str, docs: Path = DOCS) -> None:
             page.write_text(f"{before}{begin}\n\n{text}\n\n{end}{after}", encoding="utf-8")
             return
     raise ValueError(f"No page in {docs} has {begin} followed by {end}")
+
+
+def publish_rows(name: str, rows: Callable[[], Iterable[Sequence[str]]]) -> None:
+    """Print and publish a table whose first row is its header, unless a scan is missing."""
+    try:
+        header, *body = rows()
+    except UnavailableError as error:
+        click.echo(f"Leaving the table of {name} as it is. {error}", err=True)
+        return
+    click.echo(text := markdown(header, body))
+    publish(name, text)

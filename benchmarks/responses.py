@@ -1,0 +1,142 @@
+"""How steady the fitted responses are across repeats, noise and hard scans.
+
+python -m benchmarks.responses
+"""
+
+import logging
+from collections.abc import Iterator
+
+import click
+import numpy as np
+
+from benchmarks.data import hard_scans, heads
+from benchmarks.support import tables
+from benchmarks.support.workspace import real_scan
+from narm_cli.calibration.calibrate import estimate_response
+from narm_cli.calibration.tensors import fit_tensors
+from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.peaks import find_peaks
+from narm_cli.io.scans import load_scan
+from narm_cli.model.response import Response, zonal_transform
+from narm_cli.model.scan import Scan
+
+_REPEATS = [f"prisma-repeats/{name}" for name in ("ortho", "roll", "yaw", "pitch", "2axis")]
+_NOISED = (_REPEATS[0], "mdt-b1k-b2k", "batman-3shell", "philips-brain32", "dsi203", "stroke-4mm")
+_WHITE_MATTER_FA = 0.3
+_LOW_SNR, _DRAWS, _SLICES = 6, 3, 8
+
+Rows = Iterator[list[str]]
+
+
+def _scan(name: str) -> Scan:
+    folder = real_scan(name)
+    mask = folder / "mask.nii.gz"
+    scan = load_scan(folder / "dwi.nii.gz", mask=mask if mask.exists() else None)
+    return scan.select_voxels(scan.usable())
+
+
+def _white(scan: Scan) -> np.ndarray:
+    return fit_tensors(scan).fa > _WHITE_MATTER_FA
+
+
+def _verdict(met: bool | np.bool_) -> str:
+    return "met" if met else "**missed**"
+
+
+def _first_peak(scan: Scan, where: np.ndarray) -> float:
+    heights = np.linalg.norm(find_peaks(fit(scan).fod).vectors[where, 0], axis=1)
+    return float(np.median(np.nan_to_num(heights)))
+
+
+def _shares(scan: Scan) -> np.ndarray:
+    fractions = fit(scan).fractions
+    assert fractions is not None
+    totals = fractions.sum(axis=1, keepdims=True)
+    return fractions / np.where(totals > 0, totals, np.nan)
+
+
+def _shape(response: Response) -> np.ndarray:
+    """Degrees 2 and 4 over degree 0, at the highest b-value."""
+    return np.abs(response.coefficients[-1, 1:3]) / response.coefficients[-1, 0]
+
+
+def _scale() -> Rows:
+    yield ["Scan", "Measure", "Found", "Target", ""]
+    retention, density = [], []
+    for scan in map(_scan, _REPEATS):
+        result = fit(scan)
+        means = result.responses.wm.coefficients[:, 0]
+        retention.append(means[1] / means[0])
+        density.append(result.fod.coefficients[_white(scan), 0].mean())
+    spans = {"The response's weighted mean over its b=0": retention, "Mean l=0 term": density}
+    for measure, values in spans.items():
+        span = np.ptp(values) / np.mean(values)
+        found = f"{min(values):.3f} to {max(values):.3f}: {span:.1%}"
+        yield ["The five `prisma-repeats`", measure, found, "≤ 4%", _verdict(span <= 0.04)]
+
+    slab = hard_scans.slab(_scan(_REPEATS[0]), _SLICES)
+    white = _white(slab)
+    growth = _first_peak(hard_scans.with_moved_b0(slab), white) / _first_peak(slab, white) - 1
+    name, met = "A slab whose only b=0 is off by a voxel", abs(growth) <= 0.05
+    yield [name, "Change of the first peak", f"{growth:+.1%}", "≤ 5%", _verdict(met)]
+
+    cord = hard_scans.cord_in_its_canal()
+    scan = cord.scan()
+    peak = _first_peak(scan, scan.voxels.take(cord.labels) == heads.ONE_FIBRE)
+    name = "A cord in CSF five times as bright"
+    yield [name, "First peak", f"{peak:.2f}", "2 to 3", _verdict(2 <= peak <= 3)]
+
+    head = hard_scans.sum_of_squares(heads.head(heads.shells((3000, 60))), 4, 40)
+    scan = head.scan()
+    shares, labels = _shares(scan), scan.voxels.take(head.labels)
+    kinds = (heads.ONE_FIBRE, heads.GREY, heads.FLUID)
+    own = [shares[labels == label, column].mean() for column, label in enumerate(kinds)]
+    name, found = "Four channels' sum of squares, b=3000", ", ".join(f"{s:.2f}" for s in own)
+    yield [name, "Own share of white, grey, CSF", found, "> 0.7", _verdict(min(own) > 0.7)]
+
+
+def _noise() -> Rows:
+    yield [
+        "Scan",
+        "Degrees 2, 4",
+        "Their change",
+        "Worst draw",
+        "Within 15%",
+        "Share",
+        "Within 0.1",
+    ]
+    for name in _NOISED:
+        scan = _scan(name)
+        clean, noisy = _shape(estimate_response(scan).wm), hard_scans.at_snr(scan, _LOW_SNR, _DRAWS)
+        changes = np.array([_shape(estimate_response(one).wm) for one in noisy]) / clean - 1
+        slabs = [hard_scans.slab(one, _SLICES) for one in (scan, noisy[0])]
+        # A coronal slab or a narrow crop is small as it is.
+        slabs = slabs if len(scan.signal) > 50_000 else [scan, noisy[0]]
+        before, after = (np.nanmean(_shares(one)[_white(slabs[0]), 0]) for one in slabs)
+        yield [
+            f"`{name}`",
+            ", ".join(f"{value:.3f}" for value in clean),
+            ", ".join(f"{change:+.0%}" for change in changes.mean(axis=0)),
+            f"{max(changes.ravel(), key=abs):+.0%}",
+            _verdict(np.abs(changes.mean(axis=0)).max() <= 0.15),
+            f"{before:.2f} → {after:.2f}",
+            _verdict(abs(after - before) <= 0.1),
+        ]
+
+
+def _faint() -> Rows:
+    yield ["Scan", "Degrees 2, 4", "Degree 4 over degree 2", "Signal along the fibre, over b=0"]
+    wm = estimate_response(_scan("sherbrooke-1.2mm")).wm
+    (two, four), least = _shape(wm), (wm.coefficients[-1] @ zonal_transform()[0]).min() / wm.s0
+    yield ["`sherbrooke-1.2mm`", f"{two:.3f}, {four:.3f}", f"{four / two:.2f}", f"{least:.2f}"]
+
+
+@click.command(help=__doc__)
+def main() -> None:
+    logging.getLogger("narm").setLevel(logging.ERROR)
+    for name, rows in {"scale": _scale, "noise": _noise, "faint": _faint}.items():
+        tables.publish_rows(f"responses-{name}", rows)
+
+
+if __name__ == "__main__":
+    main()
