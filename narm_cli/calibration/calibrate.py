@@ -10,13 +10,15 @@ from narm_cli.calibration import selection
 from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
 from narm_cli.calibration.noise.measure import Noise, describe_noise, measure_noise
 from narm_cli.calibration.nonlinearity import on_nominal_table
-from narm_cli.calibration.repair.mend import repaired
-from narm_cli.calibration.repair.record import Repairs
+from narm_cli.calibration.repair.mend import repaired, with_noise
+from narm_cli.calibration.repair.record import MUCH, Repairs
 from narm_cli.calibration.responses.request import ResponseRequest, completed, prepared
 from narm_cli.calibration.tensors import Tensors, pooled_tensors
 from narm_cli.errors import InputError
+from narm_cli.model.exclusions import volume_numbers
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import counted, note
 
 log = logging.getLogger("narm")
 
@@ -47,27 +49,38 @@ def calibrate(
     request: ResponseRequest,
     *,
     shells: Sequence[float] | None = None,
+    exclude_volumes: Sequence[int] = (),
     sigma: float | np.ndarray | None = None,
     repair: bool = True,
 ) -> Calibration:
     """Measure the scan on the chosen `shells`, taking its noise level from `sigma` if given."""
+    scan = scan.select_volumes(selection.not_excluded(scan.gradients, exclude_volumes, scan.name))
     volumes = selection.chosen_volumes(scan, shells)
     scan, request = prepared(request, scan, volumes)
-    if not volumes.all():
+    if len(exclude_volumes) or not volumes.all():
         selection.question_directions(scan.gradients, scan.name)
     usable = scan.usable()
-    mended, repairs = repaired(scan, usable) if repair else (scan, None)
+    mended, repairs, weights = scan, None, np.ones(len(scan.gradients))
+    if repair:
+        mended, repairs, weights = repaired(scan, usable)
+        if mended is not scan or repairs.outliers:
+            log.info("--no-repair turns the repairs off")
     usable = selection.usable_voxels(mended, usable=usable if mended is scan else None)
     scan = mended.select_voxels(usable)
 
     noise = measure_noise(scan, _given_sigma(sigma, usable))
     if preprocessing := describe_noise(noise.record()):
         log.info("%s: %s", scan.name, preprocessing)
+    if noise.weights is not None:
+        weights = with_noise(weights, noise.weights, scan.gradients)
+    if repairs is not None:
+        repairs = repairs.with_weights(scan.gradients.volume_numbers.tolist(), weights.tolist())
     scan = on_nominal_table(scan, noise.floors)
     tensors = pooled_tensors(scan)
     verdict = verdict_from(scan, tensors)
     responses = completed(request, scan, tensors, noise)
-    return Calibration(scan, usable, noise, tensors, verdict, responses, repairs)
+    unequal = weights if (weights != 1).any() else None
+    return Calibration(scan, usable, noise, tensors, verdict, responses, repairs, unequal)
 
 
 def estimate_response(
@@ -75,18 +88,22 @@ def estimate_response(
     *,
     model: str = "fitted",
     shells: Sequence[float] | None = None,
+    exclude_volumes: Sequence[int] = (),
     tissues: bool = False,
     repair: bool = True,
 ) -> Responses:
     """Estimate the single-fibre response, and with `tissues` those of grey matter and CSF.
 
     `model` "fitted" is pure white matter's signal without the Rician floor; "tensor" is the
-    paper's rule. `shells` limits the b-values used. `repair` is as in `FitOptions`.
+    paper's rule. `shells` limits the b-values used. `exclude_volumes` and `repair` are as in
+    `FitOptions`.
     """
     if model not in ("fitted", "tensor"):
         raise InputError(f"The response model is {model!r}; use 'fitted' or 'tensor'.")
     request = ResponseRequest(None, model, bool(tissues))
-    return calibrate(scan, request, shells=shells, repair=repair).responses
+    excluded = volume_numbers(exclude_volumes)
+    found = calibrate(scan, request, shells=shells, exclude_volumes=excluded, repair=repair)
+    return found.responses
 
 
 def _given_sigma(given: float | np.ndarray | None, usable: np.ndarray) -> np.ndarray | None:
@@ -103,8 +120,8 @@ def _given_sigma(given: float | np.ndarray | None, usable: np.ndarray) -> np.nda
     if not known.any():
         raise InputError("--sigma is nowhere positive in the mask. Give this scan's noise map.")
     if not known.all():
-        log.warning(
-            "The noise map has no positive value in %d voxels; they get its median.", (~known).sum()
-        )
+        holes = counted(int(np.sum(~known)), "voxel")
+        tell = log.warning if np.mean(~known) >= MUCH else note
+        tell("The noise map has no positive value in %s, where its median stands in.", holes)
         sigma[~known] = np.median(sigma[known])
     return sigma

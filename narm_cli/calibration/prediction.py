@@ -12,8 +12,11 @@ from narm_cli.model.design import isotropic_basis
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.response import tensor_response
 
+TOLERATED_ERROR = 0.02
+"""Flow, motion and the model leave errors of this share of the signal in any sound volume."""
+
 # Fibres' diffusivities (along, across) and isotropic ones, as multiples of the tissue's.
-_FIBRES = ((1.5, 0.0), (2.5, 0.0), (4.0, 0.0), (1.5, 0.7), (2.5, 0.4), (3.0, 1.0))
+_FIBRES = ((1.5, 0.0), (2.5, 0.0), (4.0, 0.0), (7.0, 0.0), (1.5, 0.7), (2.5, 0.4), (3.0, 1.0))
 _ISOTROPIC = np.r_[0, np.geomspace(0.2, 8, 9)]
 _DEGREE = 16
 # So large that isotropic signal is never mistaken for fibres.
@@ -72,6 +75,11 @@ class SignalPrior:
         own = (strong / sizes).T @ strong / len(strong)
         share = 0.5 * len(strong) / (len(strong) + len(own))
         return np.linalg.inv(share * own + (1 - share) * np.linalg.inv(precision))
+
+    def rough_sigma(self, signal: np.ndarray) -> float:
+        """The noise of a sample, from the third of its contrasts that fibres reach least."""
+        vectors = Spectrum.of(self.anisotropic(), isotropic_basis(self.table)).vectors
+        return 1.4826 * float(np.median(np.abs(signal @ vectors[:, : vectors.shape[1] // 3 + 1])))
 
     def log_spectrum(self) -> "Spectrum":
         """The spectrum of the logarithm of many voxels' mean signal.

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from narm_cli.errors import InputError
+from narm_cli.model.exclusions import ranges
 from narm_cli.model.gradients import (
     B0_LIMIT,
     FEWEST_DIRECTIONS,
@@ -15,6 +16,7 @@ from narm_cli.model.gradients import (
     match_shells,
 )
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import counted, note
 
 log = logging.getLogger("narm")
 
@@ -35,6 +37,52 @@ def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:
             f"Choose --shells from {listing(table.shells)}."
         )
     return table.is_b0 | np.isin(table.shell_of, found)
+
+
+def not_excluded(table: GradientTable, excluded: Sequence[int], name: str) -> np.ndarray:
+    """Which volumes are left without those `excluded`, which are numbered as in the image."""
+    count = table.image_volumes or len(table)
+    if beyond := [number for number in excluded if number >= count]:
+        raise InputError(
+            f"--exclude-volumes has {ranges(beyond)}, but {name} has {count} volumes. They count "
+            f"from 0, so give numbers up to {count - 1}."
+        )
+    kept = ~np.isin(table.volume_numbers, excluded)
+    if not kept.all():
+        rest = table.select(kept)
+        directions = rest.distinct_directions
+        if not rest.is_b0.any() or directions < FEWEST_DIRECTIONS:
+            left = (
+                counted(directions, "distinct direction") if rest.is_b0.any() else "no b=0 volume"
+            )
+            raise InputError(
+                f"--exclude-volumes leaves {name} with {left}, but an FOD needs a b=0 volume and "
+                f"{FEWEST_DIRECTIONS} directions. Exclude fewer volumes."
+            )
+        numbers = ranges(table.volume_numbers[~kept])
+        note(
+            "%s: leaving out %s as asked: %s.", name, counted(int(np.sum(~kept)), "volume"), numbers
+        )
+    return kept
+
+
+def can_spare(table: GradientTable, volumes: np.ndarray) -> bool:
+    """Whether the table keeps its shells, and enough directions, without these volumes."""
+    rest = table.select(~volumes)
+    if not rest.is_b0.any() or rest.distinct_directions < FEWEST_DIRECTIONS:
+        return False
+    same = len(rest.shells) == len(table.shells) or not table.has_shells
+    return same and rest.has_shells == table.has_shells
+
+
+def among_peers(values: np.ndarray, table: GradientTable, quantile: float = 0.5) -> np.ndarray:
+    """For each volume, that quantile of its shell or, without shells, of the seven nearest in b."""
+    if table.has_shells:
+        groups, own = np.eye(len(table.shells), dtype=bool)[:, table.shell_of], table.shell_of
+    else:
+        gaps, own = np.abs(table.b_values[:, None] - table.b_values), np.arange(len(table))
+        groups = (gaps <= np.sort(gaps)[:, :7][:, -1:]) & (table.is_b0[:, None] == table.is_b0)
+    return np.array([np.quantile(values[group], quantile) for group in groups])[own]
 
 
 def require_enough(table: GradientTable, name: str) -> None:

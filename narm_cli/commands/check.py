@@ -17,8 +17,11 @@ _NO_SHELLS = "; too many or too wide for shells, so b is modelled smoothly"
 
 @click.command("check", cls=Command)
 @parameters.scan_options
+@parameters.exclude_volumes
 @parameters.as_json
-def command(scan_files: ScanFiles, as_json: bool, force: bool) -> None:
+def command(
+    scan_files: ScanFiles, exclude_volumes: tuple[int, ...], as_json: bool, force: bool
+) -> None:
     """Show how narm reads a scan, and test its gradient table.
 
     The test tries every flip and swap of the table's axes, and asks under which one the fibres of
@@ -32,7 +35,7 @@ def command(scan_files: ScanFiles, as_json: bool, force: bool) -> None:
     from narm_cli.io.results.sidecars import to_json
     from narm_cli.jobs.check import check_scan
 
-    found = check_scan(scan_files)
+    found = check_scan(scan_files, exclude_volumes)
     if as_json:
         print_result(to_json(found))
     else:
@@ -50,6 +53,7 @@ def _in_words(found: dict[str, Any]) -> dict[str, str]:
         "distinct directions": str(found["distinct_directions"]),
         "noise": f"median sigma {found['sigma']:.4g}, SNR {found['snr']:.1f} at b=0",
         "preprocessing": found["noise"]["message"],
+        "repairs": " ".join(found["repairs"].sentences()) or "None is needed.",
         "degree fitted": str(found["lmax"]),
         "gradient table": "{0.verdict}: {0.message}".format(found["gradient_check"]),
     }

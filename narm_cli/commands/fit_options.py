@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from narm_cli.commands.parameters import FILE, Decorator, repair, shells, stacked
+from narm_cli.commands.parameters import FILE, Decorator, exclude_volumes, repair, shells, stacked
 from narm_cli.errors import InputError
 from narm_cli.estimators.options import METHODS, FitOptions
 
@@ -39,6 +39,7 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
             "The estimator. All but narm-plus are the paper's, and fit white matter only.",
         ),
         shells,
+        exclude_volumes,
         repair,
         _setting(
             "--lmax",

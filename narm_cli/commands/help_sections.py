@@ -6,7 +6,8 @@ import click
 SECTIONS = {
     "Study": "--participant-label --group-response --scheduler --worker-wait",
     "Outputs": "--output --peaks --report --fractions --gm --csf --maps --basis",
-    "Scan": "--mask --auto-mask --bval --bvec --grad --grad-dev --shells --b0-threshold",
+    "Scan": "--mask --auto-mask --bval --bvec --grad --grad-dev --shells "
+    "--exclude-volumes --b0-threshold",
     "Model": "--response --normalise --sigma --no-repair",
     "Confidence": "--confidence --bedpostx --samples --seed",
     "Running": "--force --quiet --threads --debug --help",

@@ -10,7 +10,9 @@ from typing import Any
 
 import click
 
+from narm_cli.errors import InputError
 from narm_cli.io.results.sh_conventions import BASES, NATIVE
+from narm_cli.model.exclusions import from_ranges
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -68,6 +70,13 @@ def _shells(_ctx: click.Context, _param: click.Parameter, text: str | None) -> A
     return shells
 
 
+def _volumes(_ctx: click.Context, _param: click.Parameter, text: str | None) -> Any:
+    try:
+        return from_ranges(text or "")
+    except InputError as error:
+        raise click.BadParameter(str(error)) from error
+
+
 def _responses(_ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> Any:
     names = [[str(p)] if os.path.lexists(p) else str(p).split(",") for p in paths]
     return tuple(Path(name) for group in names for name in group if name)
@@ -79,6 +88,12 @@ shells = click.option(
     metavar="B,B,...",
     callback=_shells,
     help="The b-values to use; b=0 is always used.  [default: all]",
+)
+exclude_volumes = click.option(
+    "--exclude-volumes",
+    metavar="N,N-N,...",
+    callback=_volumes,
+    help="The volumes to leave out, counted from 0 as in MRtrix3, such as 7,20-22.",
 )
 response = click.option(
     "--response",
@@ -115,7 +130,8 @@ repair = click.option(
     "repair",
     is_flag=True,
     callback=lambda _ctx, _param, given: not given,
-    help="Leave missing measurements, slice dropouts, unequal runs and drift as they are.",
+    help="Leave missing measurements, slice dropouts, unequal runs, drift, and bad or copied "
+    "volumes as they are.",
 )
 output_basis = click.option(
     "--basis",

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     help="Fit each shell freely, or use the paper's tensor rule.",
 )
 @parameters.shells
+@parameters.exclude_volumes
 @parameters.repair
 @click.option("--gm", type=FILE, help="Also write grey matter's response.")
 @click.option("--csf", type=FILE, help="Also write CSF's response.")
@@ -35,6 +36,7 @@ def command(
     output: Path,
     model: str,
     shells: tuple[float, ...] | None,
+    exclude_volumes: tuple[int, ...],
     repair: bool,
     gm: Path | None,
     csf: Path | None,
@@ -56,7 +58,11 @@ def command(
     outputs = Outputs(texts=[output, gm, csf], inputs=scan_files.paths(), force=force)
     outputs.check()
     found = estimate_response(
-        scan_files.load(), model=model, shells=shells, tissues=bool(gm or csf), repair=repair
+        scan_files.load(exclude_volumes),
+        model=model,
+        shells=shells,
+        tissues=bool(gm or csf),
+        repair=repair,
     )
     with outputs.writing():
         save_responses([output, gm, csf], found, command=command_line())

@@ -83,7 +83,12 @@ def fit_by(
     with recorded_warnings() as warnings, recorded_notes() as notes:
         request = _request(responses, options)
         calibration = calibrate(
-            scan, request, shells=options.shells, sigma=options.sigma, repair=options.repair
+            scan,
+            request,
+            shells=options.shells,
+            exclude_volumes=options.exclude_volumes,
+            sigma=options.sigma,
+            repair=options.repair,
         )
         inputs = replace(_inputs(calibration, options), wants_confidence=confidence)
         result = _result(scan, inputs, method(inputs))
@@ -173,6 +178,7 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         parameters={
             "method": options.method,
             "shells": [round(float(b), 1) for b in inputs.scan.gradients.shells],
+            "exclude_volumes": list(options.exclude_volumes),
             "has_shells": inputs.scan.gradients.has_shells,
             "grad_dev": scan.deviations is not None,
             "repair": options.repair,

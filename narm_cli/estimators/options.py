@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from narm_cli.errors import InputError
+from narm_cli.model.exclusions import volume_numbers
 
 if TYPE_CHECKING:
     import numpy as np
@@ -43,12 +45,14 @@ class FitOptions:
     Attributes:
         method: One of `METHODS`.
         shells: The b-values to use; b=0 is always used. Default: all.
+        exclude_volumes: The volumes to leave out, numbered from 0 as in the image file.
         lmax: The even degree, 2 to 12, at which the data term is cut.
         fod_lmax: The even degree, `lmax` to 14, of the FOD. Default: `lmax` + 6, at most 14,
             for narm-plus; `lmax` + 4, at most 12, for the others.
         normalise: "b0" divides each voxel by its b=0 signal; "none" keeps raw units.
         sigma: The noise level in raw units: a number, or one per voxel of the scan.
-        repair: Whether to mend missing measurements, dropouts, joined runs' gains and drift.
+        repair: Whether to mend missing measurements, dropouts, joined runs' gains and drift, and
+            to leave out or weigh down the volumes that the others do not predict.
         penalty: A fixed λ, for signals divided by b=0.
         tolerance: The solver's relative tolerance in the final fit.
         steps: S, the number of smoothing steps.
@@ -62,6 +66,7 @@ class FitOptions:
 
     method: str = "narm-plus"
     shells: tuple[float, ...] | None = None
+    exclude_volumes: Sequence[int] = ()
     lmax: int | None = None
     fod_lmax: int | None = None
     normalise: str = "b0"
@@ -78,6 +83,7 @@ class FitOptions:
     kappa: float = 0.02
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "exclude_volumes", volume_numbers(self.exclude_volumes))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 allowed = ", ".join(str(choice) for choice in choices if choice is not None)

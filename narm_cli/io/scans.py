@@ -1,7 +1,7 @@
 """Diffusion scans and the maps that go with them."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from narm_cli.calibration.intake import admitted
-from narm_cli.calibration.selection import require_enough, usable_voxels
+from narm_cli.calibration.selection import not_excluded, require_enough, usable_voxels
 from narm_cli.errors import InputError
 from narm_cli.io.deviations import open_deviations, with_deviations
 from narm_cli.io.images.reader import Image, load_mask, open_image, open_volume
@@ -43,8 +43,11 @@ class ScanFiles:
     auto_mask: bool = False
     needs_grad_dev: bool = True
 
-    def load(self) -> Scan:
+    def load(self, exclude_volumes: Sequence[int] = ()) -> Scan:
+        """The excluded volumes are never read, so they have no part in the mask either."""
         image, gradients, volumes = self._open_for_fit()
+        volumes[volumes.copy()] = kept = not_excluded(gradients, exclude_volumes, str(image.path))
+        gradients = gradients.select(kept)
         deviations = None
         with self._forgiving_grad_dev():
             deviations = open_deviations(self.grad_dev, image) if self.grad_dev else None

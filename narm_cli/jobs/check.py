@@ -1,23 +1,28 @@
 """What narm makes of a scan without fitting it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from narm_cli.calibration.gradient_check import check_gradients
 from narm_cli.calibration.noise.measure import describe_noise, measure_noise
+from narm_cli.calibration.repair.mend import repaired
+from narm_cli.calibration.selection import usable_voxels
 from narm_cli.estimators.fitting import PLUS_DATA_DEGREE
 from narm_cli.io.results.sidecar_fields import scan_record
 from narm_cli.io.scans import ScanFiles
 from narm_cli.runtime.messages import recorded_warnings
 
 
-def check_scan(files: ScanFiles) -> dict[str, Any]:
+def check_scan(files: ScanFiles, exclude_volumes: Sequence[int] = ()) -> dict[str, Any]:
     """The facts that `narm check --json` prints."""
     with recorded_warnings() as warnings:
-        scan = files.load()
+        scan = files.load(exclude_volumes)
         check = check_gradients(scan)
-    usable = scan.select_voxels(scan.usable())
+        # As in a fit, so that σ is the fit's, and the volumes to exclude are named.
+        mended, repairs, _ = repaired(scan, scan.usable())
+    usable = mended.select_voxels(usable_voxels(mended))
     noise = measure_noise(usable)
     sigma, record = float(np.median(noise.sigma)), noise.record()
     return {
@@ -27,5 +32,6 @@ def check_scan(files: ScanFiles) -> dict[str, Any]:
         "snr": float(np.median(usable.b0())) / sigma,
         "noise": record | {"message": describe_noise(record) or "No sign of any in the noise."},
         "gradient_check": check,
+        "repairs": repairs,
         "warnings": warnings,
     }

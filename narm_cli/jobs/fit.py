@@ -98,7 +98,7 @@ class FitJob:
             for text in self.notes:
                 note(text)
             responses = load_responses(*self.responses) if self.responses else None
-            scan, options = self.scan_files.load(), self.options
+            scan, options = self.scan_files.load(self.options.exclude_volumes), self.options
             grad = self.scan_files.by_role()["grad"]
             bvecs = bvec_record(self.scan_files.dwi, grad, scan.voxels.affine)
             question_export(self.basis, bvecs)

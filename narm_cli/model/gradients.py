@@ -30,13 +30,15 @@ class GradientTable:
 
     A b=0 volume has b-value 0 and a zero direction. `bvec_axes` (3, 3) takes the vectors of the
     bvec file that the table came from to scanner space, so that messages can speak of its rows.
-    `numbers` are the volumes' places in the image, of which some may have been left out.
+    `numbers` are the volumes' places in the image, of which some may have been left out;
+    the image has `image_volumes` in all.
     """
 
     directions: np.ndarray
     b_values: np.ndarray
     bvec_axes: np.ndarray | None = None
     numbers: np.ndarray | None = None
+    image_volumes: int | None = None
 
     def __len__(self) -> int:
         return len(self.b_values)
@@ -114,7 +116,8 @@ class GradientTable:
 
     def select(self, volumes: np.ndarray) -> "GradientTable":
         kept = (self.directions[volumes], self.b_values[volumes])
-        return GradientTable(*kept, self.bvec_axes, self.volume_numbers[volumes])
+        count = self.image_volumes or len(self)
+        return GradientTable(*kept, self.bvec_axes, self.volume_numbers[volumes], count)
 
 
 def match_shells(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.voxels import Voxels
 
-_MOST_OVER_B0 = 100
+MOST_OVER_B0 = 100
 _MOST_OVER_SCAN = 1e4
 _LEAST_OF_SCAN = 1e-7
-_SAMPLED_VOXELS = 5000
+SAMPLED_VOXELS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Scan:
         """
         with np.errstate(invalid="ignore", over="ignore"):
             b0, largest = self.b0(), np.maximum(self.signal.max(axis=1), -self.signal.min(axis=1))
-            usable = np.isfinite(largest) & (b0 > 0) & (largest / _MOST_OVER_B0 <= b0)
+            usable = np.isfinite(largest) & (b0 > 0) & (largest / MOST_OVER_B0 <= b0)
         if not usable.any():
             return usable
         bright = np.quantile(largest[usable], 0.98, method="lower")
@@ -61,4 +61,4 @@ class Scan:
 
 def sample_signals(scan: Scan) -> np.ndarray:
     """A few thousand evenly spaced rows of the signal, for a quick look at a large scan."""
-    return scan.signal[:: max(len(scan.signal) // _SAMPLED_VOXELS, 1)]
+    return scan.signal[:: max(len(scan.signal) // SAMPLED_VOXELS, 1)]

@@ -1,4 +1,6 @@
-"""Charts of what was repaired: outliers by slice and volume, and the volumes' gains."""
+"""Charts of what was repaired: outliers by slice and volume, and the volumes' weights and gains."""
+
+from collections.abc import Sequence
 
 from matplotlib.collections import PatchCollection
 from matplotlib.colors import LinearSegmentedColormap
@@ -36,6 +38,27 @@ def slice_chart(repairs: Repairs, shape: tuple[int, ...], scan: Scan | None) -> 
     axes.set(ylim=(-0.5, shape[repairs.slice_axis] - 0.5))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def weight_chart(repairs: Repairs, excluded: Sequence[int]) -> Figure:
+    """A bar for each volume in use, and a mark for each that narm or the user left out."""
+    figure = new_figure(2.0)
+    axes = figure.subplots()
+    volumes, weights = zip(*repairs.weights, strict=True)
+    colours = [ACCENT if volume in repairs.outliers else "#7d8794" for volume in volumes]
+    axes.bar(volumes, weights, color=colours)
+    for numbers, marker, label in (
+        (repairs.left_out, "x", "left out"),
+        (excluded, "o", "excluded"),
+    ):
+        if numbers:
+            heights = [0.1] * len(numbers)
+            axes.plot(numbers, heights, marker, color=ACCENT, fillstyle="none", label=label)
+    if repairs.left_out or excluded:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    axes.set(xlabel="volume (from 0)", ylabel="weight", xmargin=0.01)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 

@@ -93,7 +93,10 @@ def _repairs(repairs: Repairs, warnings: Sequence[str]) -> tuple[Level, str]:
         # The fit has judged each repair by its extent, and warned only of those that matter.
         was_warned = any(sentence in warning for sentence in sentences for warning in warnings)
         return Level.LOOK if was_warned else Level.FINE, " ".join(sentences)
-    return Level.FINE, "None was needed: no gaps, slice dropouts, unequal runs or drift were found."
+    return (
+        Level.FINE,
+        "None was needed: no bad volumes, gaps, dropouts or changes of gain were found.",
+    )
 
 
 def _peaks(counts: np.ndarray) -> tuple[Level, str]:

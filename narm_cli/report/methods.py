@@ -76,6 +76,11 @@ def _corrections(contents: ReportContents) -> list[str]:
         "Volumes were scaled for changes of gain.": repairs.gains,
         "Missing measurements and slice dropouts were replaced by Gaussian-process predictions "
         "from each voxel's other volumes.": repairs.filled_voxels or repairs.dropouts,
+        "Volumes that repeated others, or that the others did not predict, were left out.": (
+            repairs.left_out
+        ),
+        "Volumes were weighted by their errors.": settings.get("method") == "narm-plus"
+        and any(0 < weight != 1 for _, weight in repairs.weights),
         "Signals were corrected for gradient nonlinearity.": settings.get("grad_dev"),
         "The scan had no shells, so responses were smooth functions of b.": (
             settings.get("has_shells") is False

@@ -138,6 +138,15 @@ def _input_sections(contents: ReportContents) -> Iterator[_Section]:
             "do no harm. Where a row is mostly marked, that slice rests on few directions.",
             damage.slice_chart(repairs, contents.fod.voxels.shape, contents.scan),
         )
+    if repairs and repairs.weights:
+        excluded = contents.parameters.get("exclude_volumes")
+        yield _section(
+            "Volumes",
+            "Each volume's weight in narm-plus: lower if the other volumes predict it badly "
+            "(coloured) or it is noisier, and higher if it is quieter. No method uses a volume "
+            "that is left out.",
+            damage.weight_chart(repairs, excluded if isinstance(excluded, list) else []),
+        )
     if repairs and repairs.gains:
         yield _section(
             "Gain",

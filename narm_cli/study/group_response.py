@@ -50,7 +50,7 @@ class GroupResponse:
         if is_there(paths[0]) and not self.force:
             return
         log.info("estimating the response of %s", scan.name)
-        loaded, shells = scan.files.load(), self.options.shells
+        loaded, shells = scan.files.load(self.options.exclude_volumes), self.options.shells
         is_plus = self.options.method == "narm-plus"
         responses = estimate_response(
             loaded,

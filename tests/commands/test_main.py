@@ -12,12 +12,13 @@ from tests.support import NARM, narm, refusal
 SCAN = "--mask --bval --bvec --grad"
 READING = f"{SCAN} --auto-mask --b0-threshold"
 FIT = """--response --basis --method --shells --lmax --fod-lmax --normalise --sigma --lambda
-    --tolerance --steps --rate --alpha --gamma --c0 --ot --kappa --no-repair"""
+    --tolerance --steps --rate --alpha --gamma --c0 --ot --kappa --no-repair --exclude-volumes"""
 # Users' scripts rely on these for ever. Add to them, but never remove or rename one.
 PROMISED = {
-    "check": f"{READING} --json",
+    "check": f"{READING} --json --exclude-volumes",
     "mask": "-o --output --bval --bvec --grad --b0-threshold",
-    "response": f"-o --output {READING} --grad-dev --no-repair --model --shells --gm --csf",
+    "response": f"-o --output {READING} --grad-dev --no-repair --model --shells --gm --csf"
+    " --exclude-volumes",
     "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report --gm --csf"
     " --confidence --bedpostx --samples --seed",
     "peaks": "-o --output --mask --num --threshold --count --fsl --basis",

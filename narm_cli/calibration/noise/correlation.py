@@ -14,8 +14,10 @@ from narm_cli.model.lattice import RowFinder
 from narm_cli.model.scan import Scan, sample_signals
 from narm_cli.sphere import harmonics
 
+SURVEYED_VOXELS = 25_000
+"""So many voxels show the noise of a scan as well as all do."""
+
 _MOST_SPARE = 8
-_SAMPLED_VOXELS = 30_000
 _FEWEST_VOXELS = 200
 
 
@@ -68,7 +70,7 @@ def correlation_in(found: Coordinates) -> Correlation:
     With few directions they hold some signal too, so what degree 2 predicts of them is taken off.
     """
     finder = RowFinder(found.places, REACH)
-    rows = np.arange(0, len(finder), len(finder) // _SAMPLED_VOXELS + 1)
+    rows = np.arange(0, len(finder), len(finder) // SURVEYED_VOXELS + 1)
     energy = np.append(np.sum(found.degree2**2, axis=1), np.nan)
     around = np.nanmean(np.column_stack([energy[finder.faces(rows)], energy[rows]]), axis=1)
     rows = rows[around <= np.median(around)]

@@ -62,6 +62,8 @@ def denoising_in(found: Coordinates, correlation: Correlation) -> Denoising:
     box = np.max([np.ptp(found.places[rows], axis=0) for rows in cubes], axis=0) + 3
     fields = correlation.draw(np.argwhere(np.ones(box)), 4 * count, rng).reshape(*box, -1)
 
+    scatter = np.zeros((5, 5))
+
     def measure(rows: np.ndarray) -> list[float]:
         # Departures from the neighbours' mean hold all of the noise, and little of the anatomy.
         faces = finder.faces(rows)
@@ -77,6 +79,7 @@ def denoising_in(found: Coordinates, correlation: Correlation) -> Denoising:
         pure = fields[..., rng.permutation(4 * count)[:count]][tuple(places.T)]
         slope = _slope(spread) / _slope(pure[0] - pure[1:].mean(axis=0))
         floor = np.mean(spare**2) + 1e-20
+        scatter[:] += degree2.T @ degree2 / (np.sum(degree2**2) + 1e-20)
         return [fitted, by_chance, slope, floor, np.mean(degree2**2), np.mean(degree4**2)]
 
     fitted, by_chance, slopes, floors, *roughness = np.transpose([measure(rows) for rows in cubes])
@@ -87,6 +90,9 @@ def denoising_in(found: Coordinates, correlation: Correlation) -> Denoising:
     evidence = float(min(np.interp(trace, _TRACE, (0, 1)), np.interp(slope, _SLOPE, (0, 1))))
     # Anatomy adds to the departures, so the calmer blocks give a bound too.
     calm = np.quantile(roughness / floors, 0.25, axis=1) * _NOISE_SHARES + 1e-20
+    # Noise that is left in only some of the five coordinates makes larger lobes than its mean does.
+    # This is Satterthwaite's scale for a sum of squares of unequal variances.
+    calm[0] *= 5 * np.sum(scatter**2) / (np.trace(scatter) ** 2 + 1e-20) + 1e-20
     degree2, degree4 = np.maximum(1 / (1 / calm + 1 / _MOST_EXCESS), 1) ** evidence
     signs = Denoising(evidence, float(degree2), float(min(degree4, degree2)))
     spare = np.sqrt(np.median(floors) / _departure_variance(signs.where_signal_is(correlation)))

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from narm_cli.calibration.noise.correlation import coordinates_of, correlation_in
+from narm_cli.calibration.copies import without_copies
+from narm_cli.calibration.noise.correlation import SURVEYED_VOXELS, coordinates_of, correlation_in
 from narm_cli.calibration.noise.denoising import Denoising, denoising_in
-from narm_cli.calibration.noise.plateau import least_sigma, plateau_map
+from narm_cli.calibration.noise.levels import noise_weights
+from narm_cli.calibration.noise.plateau import blocks_of, least_sigma, plateau_map
+from narm_cli.calibration.selection import among_peers
 from narm_cli.model import rician
 from narm_cli.model.correlation import Correlation
+from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan, sample_signals
 
 log = logging.getLogger("narm")
 
 # Magnitudes are never negative, but interpolation makes a few so.
 _MOST_NEGATIVE_SHARE = 0.02
-_GLANCED_VOXELS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,24 +30,30 @@ class Noise:
 
     Attributes:
         sigma: Its level in the signal's part of harmonic degree 2, which matters most. In a scan
-            that was not denoised, that is the σ of every volume before the magnitude is taken.
+            that was not denoised, that is the outermost shell's σ before the magnitude is taken.
         floors: The σ of the Rician floor; zero for real values.
         correlation: How alike it is between voxels.
         denoising: The signs of a denoiser, which leaves less noise at higher degrees.
+        weights: For each volume, the factor that brings its noise to `sigma`; None if all are 1.
     """
 
     sigma: np.ndarray
     floors: np.ndarray
     correlation: Correlation
     denoising: Denoising
+    weights: np.ndarray | None = None
 
     def record(self) -> dict[str, Any]:
         """What was found beyond the level, as plain values for a sidecar."""
-        return {
+        record: dict[str, Any] = {
             "correlation": (self.correlation.lags[:, 0].round(2) + 0.0).tolist(),
             "denoised": round(self.denoising.evidence, 2),
             "over_plateau": round(float(np.sqrt(self.denoising.degree2)), 2),
         }
+        if self.weights is not None:
+            levels = 1 / self.weights
+            record["volume_levels"] = [round(float(v), 2) for v in (levels.min(), levels.max())]
+        return record
 
 
 def describe_noise(record: Mapping[str, Any]) -> str:
@@ -63,6 +72,11 @@ def describe_noise(record: Mapping[str, Any]) -> str:
             f"The scan {verdict} (evidence {record['denoised']:.2f} of 1): the noise that is "
             f"left in its signal is taken as {record['over_plateau']:.1f} times that beside it."
         )
+    if levels := record.get("volume_levels"):
+        sentences.append(
+            "The volumes differ in noise, from {:.2f} to {:.2f} times σ. narm-plus weighs them "
+            "accordingly.".format(*levels)
+        )
     return " ".join(sentences)
 
 
@@ -72,8 +86,13 @@ def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
     if (found := coordinates_of(scan)) is not None:
         correlation = correlation_in(found)
         denoising = denoising_in(found, correlation)
+    redundancy, weights = correlation.redundancy, np.ones(len(scan.gradients))
+    grid = blocks_of(scan, redundancy)
+    if denoising.evidence < 1:
+        # What a denoiser leaves of a volume's own noise tells nothing of how much it kept.
+        weights = noise_weights(scan, grid, magnitude, redundancy) ** (1 - denoising.evidence)
     if (sigma := given) is None:
-        sigma = plateau_map(scan, magnitude, correlation.redundancy)
+        sigma = plateau_map(scan, grid, weights, magnitude, redundancy)
         sigma *= np.float32(denoising.over(float(np.median(sigma))))
     elif sigma.min() < (least := least_sigma(scan)):
         log.warning("%s: --sigma is raised to %.3g, the least that narm can use.", scan.name, least)
@@ -86,7 +105,15 @@ def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
             weighted,
         )
         magnitude = False
-    return Noise(sigma, sigma * magnitude, denoising.where_signal_is(correlation), denoising)
+    correlation, weights = denoising.where_signal_is(correlation), _trusted(weights, scan.gradients)
+    unequal = weights if (weights != 1).any() else None
+    return Noise(sigma, sigma * magnitude, correlation, denoising, unequal)
+
+
+def _trusted(weights: np.ndarray, table: GradientTable) -> np.ndarray:
+    """None above the upper quartile of its peers'. A lone quiet volume is likelier to have been
+    filled in from the others than to have been measured better."""
+    return np.minimum(weights, among_peers(weights, table, 0.75))
 
 
 def estimate_noise(scan: Scan) -> np.ndarray:
@@ -105,9 +132,9 @@ def clear_of_noise(scan: Scan) -> np.ndarray:
         return usable
     b0 = np.where(usable, scan.b0(), 0)
     # Scanners damp the background, so σ is taken from a glance at the middle of the tissue.
-    middle = usable & scan.voxels.central(b0, _GLANCED_VOXELS)
+    middle = usable & scan.voxels.central(b0, SURVEYED_VOXELS)
     bright = b0[middle] >= b0[middle].mean(dtype=np.float64) * 0.999
-    sigma = np.median(measure_noise(scan.select_voxels(middle)).sigma[bright])
+    sigma = np.median(measure_noise(without_copies(scan.select_voxels(middle))[0]).sigma[bright])
     spread = np.sqrt((2 - rician.FLOOR**2) / scan.gradients.is_b0.sum())
     return b0 > sigma * max(rician.FLOOR + 4 * spread, 3.0)
 

@@ -3,6 +3,8 @@
 It needs neither repeated b=0 volumes nor a background, and assumes no model of the signal.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from narm_cli.model import blocks, rician
@@ -18,54 +20,107 @@ _SAMPLED_VOXELS = 23
 _EVEN_NOISE = 1.25
 _MOST_PASSES = 3
 # No scan is taken to be cleaner than this share of its signal, so that σ can divide in float32.
-_LEAST_NOISE = 1e-4
+LEAST_NOISE = 1e-4
 
 
 def least_sigma(scan: Scan) -> float:
-    return _LEAST_NOISE * float(np.median(scan.b0()))
+    return LEAST_NOISE * float(np.median(scan.b0()))
 
 
-def plateau_map(scan: Scan, magnitude: bool, redundancy: float) -> np.ndarray:
-    """Each voxel's σ in raw units: that of the complex signal, if the scan is its `magnitude`.
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A grid of equal blocks: each voxel's `places` in it, each block's `members`, and which
+    blocks are `full` enough to show their noise."""
 
-    Where neighbours share their noise, `redundancy` voxels count as one: the blocks grow by that
-    factor, and their eigenvalues may spread further. The map is smooth over two blocks.
+    places: np.ndarray
+    members: list[np.ndarray]
+    full: np.ndarray
+
+    def full_members(self) -> list[np.ndarray]:
+        return [self.members[block] for block in self.full]
+
+
+def blocks_of(scan: Scan, redundancy: float) -> Blocks:
+    """Where neighbours share their noise, `redundancy` voxels count as one, and the blocks grow by
+    that factor. They are wider where the volume is thin."""
+    coordinates = scan.voxels.coordinates
+    extent = np.ptp(coordinates, axis=0) + 1
+    wanted = max(_BLOCK_VOXELS, round(_VOXELS_PER_VOLUME * len(scan.gradients) * redundancy))
+    counts = np.maximum(extent // blocks.cube_edge(extent, 5, wanted), 1)
+    places = (coordinates - coordinates.min(axis=0) + 0.5) * counts / extent - 0.5
+    members = blocks.members(np.rint(places).astype(int))
+    sizes = np.array([len(rows) for rows in members])
+    return Blocks(places, members, np.flatnonzero(sizes >= max(_FEWEST_VOXELS, sizes.max() // 4)))
+
+
+@dataclass(frozen=True, eq=False)
+class Plateau:
+    """The `level` of a block's eigenvalues that are no more spread out than those of pure noise.
+
+    `values`, rising, and `vectors` are those of its second moments, and the plateau ends at `last`.
+    `means` are a few voxels' signals without the noise.
+    """
+
+    level: float
+    values: np.ndarray
+    vectors: np.ndarray
+    last: int
+    means: np.ndarray
+
+    @classmethod
+    def of(cls, signal: np.ndarray, redundancy: float) -> "Plateau":
+        wide = len(signal) <= signal.shape[1]
+        matrix = signal if wide else signal.T
+        short, long = matrix.shape
+        values, vectors = np.linalg.eigh(matrix @ matrix.T)
+        noise_count = np.arange(1, short + 1)
+        room = long - (short - noise_count)
+        from_mean = np.cumsum(np.maximum(values, 0)) / (noise_count * room)
+        # A block with fewer independent voxels than volumes could pass any signal for noise.
+        redundancy = np.clip(len(signal) / signal.shape[1], 1, redundancy)
+        from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room * redundancy))
+        last = max(np.flatnonzero(from_spread <= from_mean).max(initial=0), short // 4)
+
+        kept = vectors[:, min(last + 1, short - 1) :]
+        few = np.arange(_SAMPLED_VOXELS) * len(signal) // _SAMPLED_VOXELS
+        means = kept[few] @ (kept.T @ signal) if wide else signal[few] @ kept @ kept.T
+        return cls(
+            float(np.sqrt(from_mean[last])), np.maximum(values, 0) / long, vectors, last, means
+        )
+
+
+def plateau_map(
+    scan: Scan, grid: Blocks, weights: np.ndarray, magnitude: bool, redundancy: float
+) -> np.ndarray:
+    """Each voxel's σ in raw units, once the volumes are multiplied by their `weights`.
+
+    It is that of the complex signal, if the scan is its `magnitude`, and is smooth over two blocks.
     """
     from scipy import ndimage
 
-    least = least_sigma(scan)
-    places = _block_places(scan.voxels.coordinates, len(scan.gradients), redundancy)
-    cubes = np.rint(places).astype(int)
-    shape, members = cubes.max(axis=0) + 1, blocks.members(cubes)
-    sizes = np.array([len(rows) for rows in members])
-    full = np.flatnonzero(sizes >= max(_FEWEST_VOXELS, sizes.max() // 4))
+    least, places, full = least_sigma(scan), grid.places, grid.full
     if len(full) == 0:
         return np.full(len(places), max(_scattered_noise(scan, magnitude), least), np.float32)
 
-    logs, weights = np.zeros((2, len(sizes)))
+    shape, (logs, sizes) = (
+        np.rint(places.max(axis=0)).astype(int) + 1,
+        np.zeros((2, len(grid.members))),
+    )
 
     def work(chunk: slice) -> None:
         for block in full[chunk]:
-            sigma = _block_noise(scan.signal[members[block]], magnitude, redundancy)
-            logs[block], weights[block] = np.log(max(sigma, least)), sizes[block]
+            signal = scan.signal[grid.members[block]] * weights
+            sigma = _block_noise(signal, magnitude, redundancy)
+            logs[block], sizes[block] = np.log(max(sigma, least)), len(signal)
 
     for_chunks(len(full), 16, work, "estimating the noise")
     total, weight = (
         ndimage.gaussian_filter(values.reshape(shape), 0.7, mode="constant")
-        for values in (logs * weights, weights)
+        for values in (logs * sizes, sizes)
     )
     # Far from any block, the map falls back on the median.
     smooth = (total + 1e-3 * np.median(logs[full])) / (weight + 1e-3)
     return np.exp(ndimage.map_coordinates(smooth, places.T, np.float32, 1, "nearest"))
-
-
-def _block_places(coordinates: np.ndarray, volumes: int, redundancy: float) -> np.ndarray:
-    """Positions in a grid of equal blocks, which are wider where the volume is thin."""
-    extent = np.ptp(coordinates, axis=0) + 1
-    wanted = max(_BLOCK_VOXELS, round(_VOXELS_PER_VOLUME * volumes * redundancy))
-    edge = blocks.cube_edge(extent, 5, wanted)
-    counts = np.maximum(extent // edge, 1)
-    return (coordinates - coordinates.min(axis=0) + 0.5) * counts / extent - 0.5
 
 
 def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float) -> float:
@@ -76,7 +131,8 @@ def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float) -> floa
     """
     scales = np.ones(signal.shape[1])
     for _ in range(_MOST_PASSES):
-        observed, means = _plateau(signal / scales, redundancy)
+        plateau = Plateau.of(signal / scales, redundancy)
+        observed, means = plateau.level, plateau.means
         if not magnitude or observed == 0:
             return observed
         sigma = observed
@@ -87,29 +143,6 @@ def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float) -> floa
             break
         scales *= np.sqrt(variances)
     return sigma
-
-
-def _plateau(signal: np.ndarray, redundancy: float) -> tuple[float, np.ndarray]:
-    """The level of the eigenvalues that are no more spread out than those of pure noise would be.
-
-    Also a few voxels' signals without the noise.
-    """
-    wide = len(signal) <= signal.shape[1]
-    matrix = signal if wide else signal.T
-    short, long = matrix.shape
-    values, vectors = np.linalg.eigh(matrix @ matrix.T)
-    noise_count = np.arange(1, short + 1)
-    room = long - (short - noise_count)
-    from_mean = np.cumsum(np.maximum(values, 0)) / (noise_count * room)
-    # A block with fewer independent voxels than volumes could pass any signal for noise.
-    redundancy = np.clip(len(signal) / signal.shape[1], 1, redundancy)
-    from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room * redundancy))
-    last = max(np.flatnonzero(from_spread <= from_mean).max(initial=0), short // 4)
-
-    kept = vectors[:, min(last + 1, short - 1) :]
-    few = np.arange(_SAMPLED_VOXELS) * len(signal) // _SAMPLED_VOXELS
-    means = kept[few] @ (kept.T @ signal) if wide else signal[few] @ kept @ kept.T
-    return float(np.sqrt(from_mean[last])), means
 
 
 def _scattered_noise(scan: Scan, magnitude: bool) -> float:

@@ -35,6 +35,16 @@ class Slices:
     def overall(self) -> np.ndarray:
         return self.counts @ self.means / self.counts.sum()
 
+    def usual_logs(self) -> np.ndarray:
+        """Each volume's log signal, up to a constant, in most of the larger slices."""
+        means = self.means[self.counts >= self.counts.max() / 2]
+        logs = np.log(np.maximum(means, 1e-3 * means.max()))
+        return np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)
+
+    def above(self, floor: float) -> "Slices":
+        """With about the means that magnitudes would have over this noise `floor`."""
+        return replace(self, means=np.hypot(self.means, floor))
+
     def halves(self) -> list[np.ndarray]:
         """The mean signals on either side of the middle voxel; none for a single slice."""
         first = np.cumsum(self.counts) - self.counts / 2 < self.counts.sum() / 2

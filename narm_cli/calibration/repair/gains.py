@@ -52,11 +52,13 @@ def find_gains(
     time, order = np.linspace(0, 1, count), np.arange(count)
     starts = order[_SHORTEST_RUN : count - _SHORTEST_RUN + 1]
     # Lone volumes are there so that one odd volume does not pass for a step or a drift.
-    shapes = np.vstack([time, time * (1 - time), order >= starts[:, None], np.eye(count)])
-    kinds = np.repeat(["drift", "step", "lone"], [2, len(starts), count])
+    # Nor is it a gain if only the weighted volumes step, as they do where a b-value is wrong.
+    later = order >= starts[:, None]
+    shapes = np.vstack([time, time * (1 - time), later, later & ~is_b0, np.eye(count)])
+    kinds = np.repeat(["drift", "step", "weighted", "lone"], [2, len(starts), len(starts), count])
     # Where the volumes cannot tell two terms apart, the likelier cause wins.
     handicaps = np.select([kinds == "drift", kinds == "step"], [0.0, 2.0], 4.0)
-    places = np.r_[np.nan, np.nan, starts, np.full(count, np.nan)]
+    places = np.r_[np.nan, np.nan, starts, starts, np.full(count, np.nan)]
     rivals = np.abs(places[:, None] - places) < _SHORTEST_RUN
     model = _Model(np.log(means) @ spectrum.vectors, shapes @ spectrum.vectors, spectrum)
     terms = model.chosen(handicaps, rivals)

@@ -1,6 +1,13 @@
 """What was mended in a scan, as plain values for the log, the sidecar and the report."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from narm_cli.model.exclusions import ranges
+from narm_cli.runtime.messages import counted
+
+MUCH = 0.1
+"""The share of a slice's voxels, a voxel's measurements or a volume's weight worth naming."""
 
 
 @dataclass(frozen=True)
@@ -12,6 +19,16 @@ class DamagedSlice:
     share: float
 
 
+@dataclass(frozen=True)
+class SplitShell:
+    """At `b`, the `brighter` volumes have `ratio` times the signal of the `darker` ones."""
+
+    b: int
+    brighter: int
+    darker: int
+    ratio: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Repairs:
     """Slices and volumes count from 0, in the image as stored.
@@ -21,8 +38,14 @@ class Repairs:
         slice_axis: The axis across which the slices are counted.
         gaps: The slices in which a tenth of the voxels or more were filled.
         dropouts: The slices that had lost signal, and were predicted.
-        left_out: The volumes that were so damaged that they were not used at all.
+        much_predicted: The share of voxels with a tenth or more of their measurements predicted.
+        left_out: The volumes that were not used at all, for their damage or as copies.
+        copies: Each copy's number, and that of its original.
+        outliers: The volumes that lost a tenth or more of their weight, being badly predicted.
+        weights: Each volume's number and its weight, for its noise and its errors; 0 if left out.
+        split_shells: The shells whose volumes fall into two groups.
         run_starts: The volumes at which the gain steps.
+        unconfirmed_starts: Those of them that lack a b=0 volume before or after.
         drift: The change of gain from the first volume to the last, without those steps.
         gains: Each volume's number and what it was divided by; empty if none was.
     """
@@ -32,45 +55,97 @@ class Repairs:
     slice_axis: int = 2
     gaps: tuple[DamagedSlice, ...] = ()
     dropouts: tuple[DamagedSlice, ...] = ()
+    much_predicted: float = 0.0
     left_out: tuple[int, ...] = ()
+    copies: tuple[tuple[int, int], ...] = ()
+    outliers: tuple[int, ...] = ()
+    weights: tuple[tuple[int, float], ...] = ()
+    split_shells: tuple[SplitShell, ...] = ()
     run_starts: tuple[int, ...] = ()
+    unconfirmed_starts: tuple[int, ...] = ()
     drift: float = 0.0
     gains: tuple[tuple[int, float], ...] = ()
 
+    def with_weights(self, numbers: list[int], weights: list[float]) -> "Repairs":
+        """The same, with the `weights` of the volumes in use, which have these `numbers`."""
+        known = dict(zip(numbers, weights, strict=True)) | dict.fromkeys(self.left_out, 0.0)
+        return replace(self, weights=tuple((v, round(known[v], 3)) for v in sorted(known)))
+
     def sentences(self) -> list[str]:
-        """One for each kind of repair that was made."""
-        sentences = []
-        if self.filled_voxels:
-            sentences.append(
-                f"{self.filled_measurements:,} measurement(s) in {self.filled_voxels:,} voxel(s) "
-                "were zero or NaN, and were predicted from the other volumes."
+        """One for each kind of damage that was found."""
+        return [sentence for sentence, _ in self.judged_sentences()]
+
+    def judged_sentences(self) -> Iterator[tuple[str, bool]]:
+        """The same, each with whether it could change a result or needs the user's action."""
+        # About the share that one slice has of a brain.
+        widespread = self.much_predicted >= MUCH / 10
+        for shell in self.split_shells:
+            text = (
+                f"The volumes listed at b = {shell.b} fall into two groups: {shell.brighter} have "
+                f"{shell.ratio:.2f} times the signal of the other {shell.darker}. Check the "
+                "b-values, since two shells may be listed as one."
             )
+            yield text, True
+        if self.filled_voxels:
+            text = (
+                f"Zeros or NaNs were predicted from the other volumes: "
+                f"{counted(self.filled_measurements, 'measurement')} in "
+                f"{counted(self.filled_voxels, 'voxel')}."
+            )
+            yield text, widespread
         if self.dropouts:
-            volumes = {dropout.volume for dropout in self.dropouts}
-            sentences.append(
-                f"{len(self.dropouts):,} slice(s) in {len(volumes)} volume(s) had lost up to "
-                f"{max(dropout.share for dropout in self.dropouts):.0%} of their signal, and were "
+            volumes = counted(len({dropout.volume for dropout in self.dropouts}), "volume")
+            text = (
+                f"{counted(len(self.dropouts), 'slice')} in {volumes} had lost up to "
+                f"{max(dropout.share for dropout in self.dropouts):.0%} of the signal, which was "
                 "predicted from the other volumes."
             )
-        if self.left_out:
-            numbers = ", ".join(map(str, self.left_out))
-            sentences.append(
-                f"Volume {numbers} (counting from 0) was mostly lost, and is left out."
-            )
+            yield text, widespread
+        yield from self._on_volumes()
         if self.gains:
-            sentences.append(f"{self._gain_changes()}; all were scaled to the first volume's.")
-        return sentences
+            yield self._on_gains(), bool(self.run_starts)
 
-    def _gain_changes(self) -> str:
+    def _on_volumes(self) -> Iterator[tuple[str, bool]]:
+        copies = dict(self.copies)
+        if copies:
+            exact = "exact copies" if len(copies) > 1 else "an exact copy"
+            originals = _volumes(sorted(set(copies.values())))
+            yield (
+                f"Leaving out {_volumes([*copies])} (counting from 0), {exact} of {originals}.",
+                True,
+            )
+        if damaged := [volume for volume in self.left_out if volume not in copies]:
+            text = (
+                f"Leaving out {_volumes(damaged)} (counting from 0), for being far from what the "
+                "other volumes predict. Check the images there, and the b-values and vectors."
+            )
+            yield text, True
+        if self.outliers:
+            text = (
+                f"narm-plus gives less weight to {_volumes([*self.outliers])} (counting from 0), "
+                "which the other volumes predict less well than the rest."
+            )
+            yield text, False
+
+    def _on_gains(self) -> str:
         gains = [gain for _, gain in self.gains]
         places = {volume: place for place, (volume, _) in enumerate(self.gains)}
-        steps = [
+        steps = " and ".join(
             f"{gains[places[start]] / gains[places[start] - 1] - 1:+.0%} at volume {start}"
             for start in self.run_starts
-        ]
-        changes = [f"steps by {' and '.join(steps)} (counting from 0), as in joined runs"] * bool(
-            steps
         )
+        cause = "" if self.unconfirmed_starts else ", as in joined runs"
+        changes = [f"steps by {steps} (counting from 0){cause}"] if steps else []
         if self.drift or not steps:
             changes.append(f"drifts by {self.drift:+.1%} from the first to the last")
-        return f"The volumes' gain {', and '.join(changes)}"
+        text = f"The volumes' gain {', and '.join(changes)}; all were scaled to the first volume's."
+        if self.unconfirmed_starts:
+            text += (
+                " No b=0 volume confirms the step between these two groups, so check the "
+                "b-values: two shells that are listed as one look the same."
+            )
+        return text
+
+
+def _volumes(numbers: list[int]) -> str:
+    return f"volume{'s' * (len(numbers) > 1)} {ranges(numbers)}"

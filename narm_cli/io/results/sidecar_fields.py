@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import aff2axcodes
 
-from narm_cli.calibration.repair.record import DamagedSlice, Repairs
+from narm_cli.calibration.repair.record import DamagedSlice, Repairs, SplitShell
 from narm_cli.estimators.result import FitResult, Status
 from narm_cli.io import frames
 from narm_cli.model.response import Response, Responses
@@ -80,6 +80,15 @@ def repairs_in(record: Mapping[str, Any]) -> Repairs | None:
         gaps=_slices_in(fields["gaps"]),
         dropouts=_slices_in(fields["dropouts"]),
         left_out=tuple(map(int, fields["left_out"])),
+        much_predicted=float(fields.get("much_predicted", 0)),
+        copies=tuple((int(copy), int(first)) for copy, first in fields.get("copies", ())),
+        outliers=tuple(map(int, fields.get("outliers", ()))),
+        weights=tuple((int(volume), float(w)) for volume, w in fields.get("weights", ())),
+        split_shells=tuple(
+            SplitShell(int(e["b"]), int(e["brighter"]), int(e["darker"]), float(e["ratio"]))
+            for e in fields.get("split_shells", ())
+        ),
+        unconfirmed_starts=tuple(map(int, fields.get("unconfirmed_starts", ()))),
         run_starts=tuple(map(int, fields["run_starts"])),
         drift=float(fields["drift"]),
         gains=tuple((int(volume), float(gain)) for volume, gain in fields["gains"]),

@@ -18,7 +18,7 @@ VOLUMES = np.arange(66)
 
 
 def repaired(scan):
-    return mend.repaired(scan, scan.usable())
+    return mend.repaired(scan, scan.usable())[:2]
 
 
 def mended(data, head=HEAD):
@@ -156,6 +156,10 @@ def low_rank(data):
     return ((left[:, :10] * values[:10]) @ right[:10]).reshape(data.shape)
 
 
+def real_valued(head):
+    return replace(head, data=np.random.default_rng(1).normal(head.data, SIGMA))
+
+
 SOUND = {
     "raw": lambda: HEAD,
     "without noise": lambda: TRUTH,
@@ -163,6 +167,7 @@ SOUND = {
     "clipped at zero": lambda: replace(
         HEAD, data=np.random.default_rng(0).normal(TRUTH.data, SIGMA).clip(0)
     ),
+    "real-valued": lambda: real_valued(heads.head(heads.shells((3000, 60)))),
     "denoised": lambda: replace(HEAD, data=low_rank(HEAD.data)),
     "interpolated": lambda: replace(
         HEAD, data=ndimage.shift(HEAD.data, (0.4, 0.5, 0.3, 0), order=1)
@@ -172,10 +177,17 @@ SOUND = {
 }
 
 
+def assert_unchanged(scan, least_weight):
+    result, repairs, weights = mend.repaired(scan, scan.usable())
+    assert result is scan and replace(repairs, outliers=()) == Repairs()
+    assert not any(matters for _, matters in repairs.judged_sentences())
+    assert weights.min() > least_weight and np.mean(weights == 1) > 0.8
+
+
 @pytest.mark.parametrize("kind", SOUND)
 def test_a_sound_scan_passes_unchanged(kind):
     scan = SOUND[kind]().scan()
-    assert repaired(scan) == (scan, Repairs())
+    assert_unchanged(scan, least_weight=0.9)
 
 
 @pytest.mark.parametrize(
@@ -184,4 +196,4 @@ def test_a_sound_scan_passes_unchanged(kind):
 def test_a_real_scan_passes_unchanged(name, real_scan):
     folder = real_scan(name)
     scan = load_scan(folder / "dwi.nii.gz", mask=next(folder.glob("mask.*"), None))
-    assert repaired(scan) == (scan, Repairs())
+    assert_unchanged(scan, least_weight=0.3)
