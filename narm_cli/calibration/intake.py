@@ -17,7 +17,6 @@ log = logging.getLogger("narm")
 _CLEARLY_WEIGHTED = 500.0
 # So many voxels are not all zero in one volume by chance.
 _ENOUGH_VOXELS = 50
-_LARGEST = float(np.finfo(np.float32).max)
 
 
 def admitted(scan: Scan, mask: str | None, *, auto_mask: bool = False) -> Scan:
@@ -61,7 +60,7 @@ def _without_blank_volumes(scan: Scan) -> Scan:
 def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
     # The table is the largest thing in memory, so its rows are moved up rather than copied.
     kept, rows = usable.copy(), np.flatnonzero(~usable)
-    kept[rows] = missing.worth_filling(scan, rows, _LARGEST)
+    kept[rows] = missing.worth_filling(scan, rows)
     rows = np.flatnonzero(kept)
     signal = scan.signal[: len(rows)]
     for start in range(0, len(rows), 4096):

@@ -16,7 +16,7 @@ TOLERATED_ERROR = 0.02
 """Flow, motion and the model leave errors of this share of the signal in any sound volume."""
 
 # Fibres' diffusivities (along, across) and isotropic ones, as multiples of the tissue's.
-_FIBRES = ((1.5, 0.0), (2.5, 0.0), (4.0, 0.0), (7.0, 0.0), (1.5, 0.7), (2.5, 0.4), (3.0, 1.0))
+_FIBRES = ((1.5, 0.0), (2.5, 0.0), (4.0, 0.0), (1.5, 0.7), (2.5, 0.4), (3.0, 1.0))
 _ISOTROPIC = np.r_[0, np.geomspace(0.2, 8, 9)]
 _DEGREE = 16
 # So large that isotropic signal is never mistaken for fibres.

@@ -58,6 +58,7 @@ def test_a_fit_shows_every_picture_and_needs_nothing_else(subject):
         "Tissues",
         "Noise",
         "Effective number of neighbours",
+        "Volumes",
         "Response",
         "Gradient table",
     ]

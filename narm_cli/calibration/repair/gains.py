@@ -12,15 +12,11 @@ from narm_cli.calibration.prediction import Spectrum, ramp
 
 _SHORTEST_RUN = 4
 _MOST_TERMS = 16
-# A term is tried from this fall in deviance.
-_WORTH_TRYING = 10.0
-# It counts in part from the first fall, and fully from the second. A step has more places to be
-# found by chance than a drift has shapes.
+# A term counts in part from the first fall in deviance, and fully from the second. A step has more
+# places to be found by chance than a drift has shapes.
 _DRIFT_EVIDENCE, _STEP_EVIDENCE = (12.0, 20.0), (20.0, 35.0)
 # The least change that is corrected at all, and fully. Motion alone moves the mean by a little.
 _DRIFT, _STEP = (0.02, 0.04), (0.035, 0.06)
-# A step between shells rests on b=0 alone, where fluid pulsates, and it bends no FOD.
-_STEP_BETWEEN_SHELLS = (0.07, 0.12)
 # Likewise, the share of the change that every part must show.
 _EVERYWHERE = (0.5, 0.7)
 # No mean signal is taken to follow the model better than this share.
@@ -83,7 +79,8 @@ def find_gains(
     logs, steps = drift.copy(), []
     for term in sorted(term for term in terms if kinds[term] == "step"):
         within = np.linalg.norm((shapes[term] * ~is_b0) @ spectrum.vectors) > 0.1
-        size = ramp(abs(sizes[term]), *(_STEP if within else _STEP_BETWEEN_SHELLS))
+        # A step between shells rests on b=0 alone, where fluid pulsates, and it bends no FOD.
+        size = ramp(abs(sizes[term]) / (1 if within else 2), *_STEP)
         share = evidence([term], _STEP_EVIDENCE) * size
         if share * abs(sizes[term]) > _NEGLIGIBLE:
             logs += share * sizes[term] * shapes[term]
@@ -108,7 +105,8 @@ class _Model:
         def extended(terms: list[int]) -> list[int]:
             deviances = np.where(rivals[terms].any(axis=0), np.inf, self._with_each(terms))
             best = int(np.argmin(deviances + handicaps))
-            return [*terms, best] if self.fit(terms)[1] - deviances[best] > _WORTH_TRYING else terms
+            fall = self.fit(terms)[1] - deviances[best]
+            return [*terms, best] if fall > _DRIFT_EVIDENCE[0] else terms
 
         terms: list[int] = []
         while len(terms) < min(_MOST_TERMS, len(self.values) // 3):

@@ -45,14 +45,14 @@ def enough_left(unknown: np.ndarray, table: GradientTable) -> np.ndarray:
     return ~unknown[:, table.is_b0].all(axis=1) & (weighted.sum(axis=1) >= least)
 
 
-def worth_filling(scan: Scan, rows: np.ndarray, largest: float) -> np.ndarray:
-    """Which `rows` have a positive b=0 value, and none beyond ±`largest`."""
+def worth_filling(scan: Scan, rows: np.ndarray, largest: float = np.inf) -> np.ndarray:
+    """Which `rows` have a positive b=0 value, and none that reaches ±`largest`."""
     worth = np.empty(len(rows), bool)
 
     def look(chunk: slice) -> None:
         signal = scan.signal[rows[chunk]]
         positive = (signal[:, scan.gradients.is_b0] > 0).any(axis=1)
-        worth[chunk] = positive & ~(np.abs(signal) > largest).any(axis=1)
+        worth[chunk] = positive & ~(np.abs(signal) >= largest).any(axis=1)
 
     for_chunks(len(rows), 16384, look, "looking for gaps")
     return worth
