@@ -110,7 +110,7 @@ def plateau_map(
     def work(chunk: slice) -> None:
         for block in full[chunk]:
             signal = scan.signal[grid.members[block]] * weights
-            sigma = _block_noise(signal, magnitude, redundancy)
+            sigma = _block_noise(_tissue(signal, scan.gradients.is_b0), magnitude, redundancy)
             logs[block], sizes[block] = np.log(max(sigma, least)), len(signal)
 
     for_chunks(len(full), 16, work, "estimating the noise")
@@ -121,6 +121,16 @@ def plateau_map(
     # Far from any block, the map falls back on the median.
     smooth = (total + 1e-3 * np.median(logs[full])) / (weight + 1e-3)
     return np.exp(ndimage.map_coordinates(smooth, places.T, np.float32, 1, "nearest"))
+
+
+def _tissue(signal: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
+    """A block's voxels without those, up to half, that have under half its tissue's signal.
+
+    Scanners damp the noise of the background, and σ should not depend on how much a mask holds.
+    """
+    means = signal @ ~is_b0
+    ordered = np.sort(means)
+    return signal[means >= min(ordered[len(means) * 9 // 10] / 2, ordered[len(means) // 2 - 1])]
 
 
 def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float) -> float:

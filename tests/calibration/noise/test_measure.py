@@ -68,3 +68,10 @@ def test_real_valued_data_have_no_floor():
     scan.signal[:] += np.random.default_rng(0).normal(0, 8, scan.signal.shape)
     assert not is_magnitude(scan)
     assert np.median(estimate_noise(scan)) == pytest.approx(8, rel=0.05)
+
+
+def test_a_damped_background_does_not_lower_the_noise_of_the_tissue_beside_it():
+    gradients = fibres.table((1000,), 30)
+    tissue = (np.indices((20, 20, 10, 1))[0] % 5) < 3
+    scan = fibres.scan_of(bundle((20, 20, 10), gradients) * tissue, gradients, 1 + 3 * tissue)
+    assert np.median(estimate_noise(scan)[tissue.ravel()]) == pytest.approx(4, rel=0.05)
