@@ -36,8 +36,11 @@ def repaired(scan: Scan, usable: np.ndarray) -> tuple[Scan, Repairs, np.ndarray]
         if not (judged := usable if mended is given else mended.usable()).any():
             break
         weights = outlier_weights(Scales.of(mended, judged), scan.gradients)
-        # A volume that is mostly predicted has no noise, and would make the scan look cleaner.
-        lost = _left_out(weights * (np.asarray(found.predicted) < 0.5), scan.gradients)
+        # Those that are wrong as measured go first, since they make sound ones look like dropouts.
+        lost = _left_out(np.where(found.predicted < MUCH, weights, 1), scan.gradients)
+        if not lost.any():
+            # A volume that is mostly predicted has no noise, and would make the scan look cleaner.
+            lost = _left_out(weights * (found.predicted < 0.5), scan.gradients)
         # Only a majority can tell what is wrong.
         if not lost.any() or 2 * np.sum(~lost) <= len(given.gradients) - len(copies):
             break
