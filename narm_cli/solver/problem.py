@@ -1,6 +1,7 @@
 """The SN-lasso: non-negative spherical deconvolution that is sparse in needlets."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -29,6 +30,20 @@ class Pace:
     first_rho: float = 2e-3
     rho_per_gradient: float = 0.8
     relaxation: float = 1.7
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Where the FOD is sampled, as HEALPix resolutions. The defaults are the paper's.
+
+    Attributes:
+        needlets: For each level. On other centres than its own, a level's needlets are weighted
+            so that they add up to the same penalty.
+        grid: For the constraint; None for the 642 points of the icosphere.
+    """
+
+    needlets: tuple[int, ...] = (1, 2, 4, 8)
+    grid: int | None = None
 
 
 @dataclass(frozen=True)
@@ -62,26 +77,25 @@ class Problem:
     """
 
     def __init__(
-        self, design: np.ndarray, lmax: int, mass_weight: float = 0.0, pace: Pace | None = None
+        self,
+        design: np.ndarray,
+        lmax: int,
+        mass_weight: float = 0.0,
+        pace: Pace | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
         self.design, pace = design, pace or Pace()
         tissues = design.shape[1] - harmonics.coefficient_count(lmax)
-        classes = np.concatenate([mirrors.parity_classes(lmax), np.zeros(tissues, int)])
-        frame, penalty_weights = _folded_needlets(lmax, tissues)
-        penalty_weights[0] = mass_weight / 2  # The constant stands four times at half its size.
-        grid = _folded_grid(lmax, tissues) * np.sqrt(pace.grid_weight)
-
-        members = [np.flatnonzero(classes == c) for c in range(4)]
-        changes, frame_blocks, grid_blocks = zip(
-            *(_decouple(frame[:, own], grid[:, own]) for own in members), strict=True
+        to_sh, damping, penalty_weights, frame_blocks, grid_blocks = _splits(
+            lmax, tissues, pace.grid_weight, mesh or Mesh()
         )
-        to_sh = block_diag(*changes)[np.argsort(np.concatenate(members))]
-        damping = 1 / (1 + 4 * np.concatenate([np.sum(g**2, axis=0) for g in grid_blocks]))
+        # The constant stands four times at half its size.
+        penalty_weights = np.r_[mass_weight / 2, penalty_weights[1:]]
         left, singular, _ = np.linalg.svd(design @ to_sh * np.sqrt(damping), full_matrices=False)
         kept = singular > 1e-7 * singular[0]
         to_data = left[:, kept].T @ design @ to_sh
 
-        fibres = design[:, : len(classes) - tissues]
+        fibres = design[:, : design.shape[1] - tissues]
         curvature = float(np.sum(fibres[:, 1:6] ** 2) / 5 if lmax else np.sum(fibres**2))
         self._first_rho = pace.first_rho * curvature
         self._to_sh = _single(to_sh.T)
@@ -94,7 +108,7 @@ class Problem:
             to_data=tile(to_data),
             from_data=tile((to_data * damping).T),
             penalty_weights=_single(penalty_weights),
-            grid_orbits=len(grid),
+            grid_orbits=len(grid_blocks[0]),
             damping=_single(damping),
             curvature=_single(singular[kept] ** 2),
             least_rho=_LEAST_RHO * curvature,
@@ -134,7 +148,25 @@ class Problem:
         return sum(len(part.values) for part in self._ops if isinstance(part, Tiles))
 
 
-def _folded_needlets(lmax: int, tissues: int) -> tuple[np.ndarray, np.ndarray]:
+@cache
+def _splits(
+    lmax: int, tissues: int, grid_weight: float, mesh: Mesh
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+    """What does not depend on the design: the map from the solver's coordinates to SH, the inverse
+    of the splits' metric, the needlets' shares of λ, and both splits' blocks."""
+    classes = np.concatenate([mirrors.parity_classes(lmax), np.zeros(tissues, int)])
+    frame, penalty_weights = _folded_needlets(lmax, tissues, mesh)
+    grid = _folded_grid(lmax, tissues, mesh) * np.sqrt(grid_weight)
+    members = [np.flatnonzero(classes == c) for c in range(4)]
+    changes, frame_blocks, grid_blocks = zip(
+        *(_decouple(frame[:, own], grid[:, own]) for own in members), strict=True
+    )
+    to_sh = block_diag(*changes)[np.argsort(np.concatenate(members))]
+    damping = 1 / (1 + 4 * np.concatenate([np.sum(g**2, axis=0) for g in grid_blocks]))
+    return to_sh, damping, penalty_weights, frame_blocks, grid_blocks
+
+
+def _folded_needlets(lmax: int, tissues: int, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Cᵀ with one row per orbit, and each row's share of λ.
 
     A needlet that stands k times among its mirror images is split into k parts of 1/√k, which
@@ -142,20 +174,22 @@ def _folded_needlets(lmax: int, tissues: int) -> tuple[np.ndarray, np.ndarray]:
     """
     count = harmonics.coefficient_count(lmax)
     rows, weights = [np.eye(1, count) / 2], [np.zeros(1)]
-    for level in range(needlets.FINEST_LEVEL + 1):
-        spectrum = needlets.level_spectrum(level, lmax)
+    for level, side in enumerate(mesh.needlets):
+        spacing = 2**level / side
+        spectrum = spacing * needlets.level_spectrum(level, lmax)
         if spectrum.any():
-            axes, share = mirrors.fold(grids.healpix(2**level))
+            axes, share = mirrors.fold(grids.healpix(side))
             rows.append(harmonics.basis(axes, lmax) * spectrum * np.sqrt(share)[:, None])
-            weights.append(np.sqrt(share))
+            weights.append(spacing * np.sqrt(share))
     frame = block_diag(np.concatenate(rows), np.eye(tissues) / 2)
     return frame, np.concatenate([*weights, np.zeros(tissues)])
 
 
-def _folded_grid(lmax: int, tissues: int) -> np.ndarray:
+def _folded_grid(lmax: int, tissues: int, mesh: Mesh) -> np.ndarray:
     """The constraints with one row per orbit, scaled to be nearly orthonormal when unfolded."""
-    axes, share = mirrors.fold(grids.fod_grid())
-    area = 4 * np.pi * share / len(grids.fod_grid())
+    grid = grids.fod_grid() if mesh.grid is None else grids.healpix(mesh.grid)
+    axes, share = mirrors.fold(grid)
+    area = 4 * np.pi * share / len(grid)
     return block_diag(harmonics.basis(axes, lmax) * np.sqrt(area)[:, None], np.eye(tissues) / 2)
 
 

@@ -10,7 +10,7 @@ from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
 from narm_cli.model.response import Responses, tensor_response
 from narm_cli.solver import tiles
-from narm_cli.solver.problem import Effort, Problem
+from narm_cli.solver.problem import Effort, Mesh, Problem
 from narm_cli.sphere import grids, harmonics, needlets
 from narm_cli.sphere.peaks import find_peaks
 from tests import fibres
@@ -125,3 +125,13 @@ def test_tiled_product_is_the_block_diagonal_product(seed):
     x[:] = rng.normal(size=x.shape)
     tiles.multiply(tiles.tile(*blocks), x, out)
     np.testing.assert_allclose(out[: len(matrix)], matrix @ x[: matrix.shape[1]], atol=1e-5)
+
+
+def test_a_coarser_mesh_finds_the_papers_peaks():
+    design, signals = crossings(fibres.table((2000,), 40), 30)
+    usual, coarse = (
+        solve(Problem(design.matrix(8), 8, 1900, mesh=mesh), signals, 1e-5, TIGHT).coefficients
+        for mesh in (None, Mesh((1, 1, 2, 3), 5))
+    )
+    assert np.nanmedian(nearest_angles(find_peaks(usual)[0], find_peaks(coarse)[0])) < 1
+    np.testing.assert_allclose(coarse[:, 0], usual[:, 0], rtol=0.02)
