@@ -4,6 +4,7 @@ import numpy as np
 
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import advice
 
 # In voxels: links to the scalp and the eyes up to twice this wide are cut.
 _CUT = 2
@@ -23,7 +24,10 @@ def brain_voxels(scan: Scan) -> np.ndarray:
     image = np.ascontiguousarray(scan.voxels.to_ras(scan.voxels.scatter(_brightness(scan))))
     brain = _bright_body(image)
     if not brain.any() or not np.ptp(image):
-        raise InputError(f"{scan.name} shows nothing brighter than its background. Give a --mask.")
+        raise InputError(
+            f"{scan.name} shows nothing brighter than its background. "
+            + advice("Give a --mask.", in_study="Put a brain mask beside it.")
+        )
     sides = np.linalg.norm(scan.voxels.steps, axis=0)
     # Far from the coils, the brainstem is darker than the threshold that suits the cortex.
     for _ in range(_FLATTENINGS):

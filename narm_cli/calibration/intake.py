@@ -10,6 +10,7 @@ from narm_cli.calibration.repair import missing
 from narm_cli.calibration.selection import question_directions, require_enough, usable_voxels
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan, sample_signals
+from narm_cli.runtime.messages import advice
 
 log = logging.getLogger("narm")
 
@@ -68,7 +69,10 @@ def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
     scan = Scan(signal, scan.voxels.select(kept), scan.gradients, scan.name)
     clear = clear_of_noise(scan)
     if not clear.any():
-        raise InputError(f"No voxel of {scan.name} stands clear of the noise. Give a --mask.")
+        raise InputError(
+            f"No voxel of {scan.name} stands clear of the noise. "
+            + advice("Give a --mask.", in_study="Put a brain mask beside it.")
+        )
     # A voxel with a NaN may yet be repaired, and is judged by the b=0 values that it has.
     doubtful = np.flatnonzero(~usable[kept])
     b0 = np.nanmean(signal[np.ix_(doubtful, scan.gradients.is_b0)], axis=1, dtype=np.float64)

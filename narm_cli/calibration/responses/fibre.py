@@ -12,7 +12,8 @@ from narm_cli.sphere import harmonics
 
 # The profile comes from this share of the best bundles.
 _TIGHTEST_SHARE = 0.05
-# As a multiple of the candidates' lower quartile.
+# As a multiple of the candidates' median. A stricter limit would favour blunt fibres, which show
+# less of any artefact.
 _MOST_MISFIT = 1.5
 
 
@@ -69,7 +70,7 @@ def _symmetric(bundles: Bundles) -> tuple[np.ndarray, np.ndarray]:
     else:
         misfit = mixtures.misfit(signal, profiles, table)
     misfit /= bundles.sigma[rows]
-    chosen = misfit <= _MOST_MISFIT * np.quantile(misfit, 0.25)
+    chosen = misfit <= _MOST_MISFIT * np.median(misfit)
     return rows[chosen], axes[chosen]
 
 

@@ -11,6 +11,7 @@ from narm_cli.errors import InputError
 from narm_cli.model.gradients import B0_LIMIT, HIGHEST_LISTED_B0, listing, match_shells
 from narm_cli.model.response import Response, Responses, tensor_response
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.messages import counted
 
 log = logging.getLogger("narm")
 
@@ -112,7 +113,8 @@ def labelled(response: Response, shells: np.ndarray, used: np.ndarray) -> Respon
         if len(b_values) == len(rows):
             return replace(response, b_values=b_values)
     raise InputError(
-        f"{response.name}: its {len(rows)} row(s) name no shells and do not match the scan's "
+        f"{response.name}: it names no shells, and its {counted(len(rows), 'row')} cannot be "
+        "the scan's "
         f"(b = {listing(shells)}). Add a line such as '# Shells: 0,1000', or choose with --shells."
     )
 
