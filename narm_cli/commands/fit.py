@@ -28,7 +28,7 @@ from narm_cli.commands.parameters import FILE, FOLDER
 @click.option(
     "--maps",
     type=FOLDER,
-    help="Also write maps of peak count, noise, effective neighbours and status.",
+    help="Also write maps of peak count, fibre dispersion, noise, effective neighbours and status.",
 )
 @click.option("--report", type=FILE, help="Also write an HTML page for quality control.")
 @confidence_options

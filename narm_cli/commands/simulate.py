@@ -49,7 +49,7 @@ def command(output: Path, phantom: str, force: bool, **given: Any) -> None:
     true peaks in truth.nii.gz. The bundles also have response_gm.txt and response_csf.txt.
 
     \b
-    Examples:
+    Example:
       narm simulate -o phantom --snr 10
       narm simulate -o demo --phantom bundles
     """

@@ -46,3 +46,24 @@ def versines(spreads: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
     width = _FREEDOM * spreads**2 / 2
     on_hemisphere = -np.expm1(-_FREEDOM / 2 * np.log1p(1 / width))
     return np.minimum(width * np.expm1(-2 / _FREEDOM * np.log1p(-shares * on_hemisphere)), 1)
+
+
+def fitted_spreads(known: np.ndarray, angles: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """The spreads at `features` (..., n), as the log-linear model that makes errors likeliest.
+
+    The errors are `angles`, of peaks with the `known` features. The first of those is the log of
+    a rough spread, which a weak ridge holds the model to.
+    """
+    from scipy.optimize import minimize
+
+    x, falls = np.column_stack([np.ones(len(known)), known]), 1 - np.cos(angles)
+    start, half = np.eye(x.shape[1])[1], _FREEDOM / 2
+
+    def deviance(slopes: np.ndarray) -> float:
+        width = half * np.exp(2 * np.clip(x @ slopes, -12, 6))
+        on_hemisphere = -np.expm1(-half * np.log1p(1 / width))
+        losses = np.log(width * on_hemisphere) + (half + 1) * np.log1p(falls / width)
+        return float(losses.sum() + np.sum((slopes - start) ** 2)) / len(x)
+
+    slopes = minimize(deviance, start).x
+    return np.exp(np.clip(features @ slopes[1:] + slopes[0], -12, 6)).astype(np.float32)

@@ -22,7 +22,7 @@ from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.gradients import listing
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
-from narm_cli.runtime.messages import recorded_notes, recorded_warnings
+from narm_cli.runtime.messages import advice, recorded_notes, recorded_warnings
 from narm_cli.sphere import harmonics
 
 log = logging.getLogger("narm")
@@ -67,7 +67,7 @@ def require_confidence(options: FitOptions) -> None:
     if options.method != "narm-plus":
         raise InputError(
             f"{options.method} does not know the errors of its peaks. Use narm-plus, or leave out "
-            "--confidence and --bedpostx."
+            + advice("--confidence and --bedpostx.", in_study="--confidence.")
         )
 
 
@@ -196,4 +196,5 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         gradient_check=inputs.calibration.gradient_check,
         repairs=inputs.calibration.repairs,
         confidence=sure,
+        dispersion=None if fits.dispersion is None else everywhere(fits.dispersion),
     )

@@ -17,7 +17,7 @@ from narm_cli.solver.problem import Effort, Problem
 
 DEFAULT_TOLERANCE = 2.5e-3
 # narm-plus runs the solver with a larger ρ, and so with shorter steps.
-_PLUS_TOLERANCE = 7.5e-4
+_PLUS_TOLERANCE = 1.3e-3
 _MOST_ITERATIONS = 2000
 
 
@@ -95,3 +95,4 @@ class VoxelFits:
     parameters: dict[str, object] = field(default_factory=dict)
     unsmoothed: Callable[[np.ndarray], np.ndarray] | None = None
     confidence: Confidence | None = None
+    dispersion: np.ndarray | None = None

@@ -45,6 +45,8 @@ class FitResult:
         repairs: What was mended before the fit; None if repairs were turned off.
         confidence: How sure each peak is; None unless it was asked for.
         notes: What the fit inferred or mended that needs no action.
+        dispersion: The root mean square angle in degrees between a lobe's fibres and its axis,
+            beyond the response's own; 0 without fibres. None unless the method is narm-plus.
     """
 
     fod: Fod
@@ -60,3 +62,4 @@ class FitResult:
     repairs: Repairs | None = None
     confidence: Confidence | None = None
     notes: tuple[str, ...] = ()
+    dispersion: np.ndarray | None = None

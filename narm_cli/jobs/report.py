@@ -13,7 +13,7 @@ from narm_cli.io.images.reader import open_image
 from narm_cli.io.outputs import write_text
 from narm_cli.io.paths import PathLike
 from narm_cli.io.results.fods import load_fod_image
-from narm_cli.io.results.maps import load_map
+from narm_cli.io.results.maps import load_dispersion, load_map
 from narm_cli.io.results.sidecar_fields import repairs_in, responses_in
 from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
 from narm_cli.io.scans import ScanFiles
@@ -50,7 +50,8 @@ def load_contents(
         voxels = contents.fod.voxels
         if maps:
             noise, neighbours = (load_map(maps, n, image, voxels) for n in ("noise", "neighbours"))
-            contents = replace(contents, noise=noise, neighbours=neighbours)
+            dispersion = load_dispersion(maps, image, voxels)
+            contents = replace(contents, noise=noise, neighbours=neighbours, dispersion=dispersion)
         if scan:
             threshold = load_sidecar(path).get("b0_threshold")
             if isinstance(threshold, int | float):

@@ -19,8 +19,8 @@ from narm_cli.version import VERSION
 class ReportContents:
     """An `fod`, and whatever else is known. The scan and every array have the FOD's rows.
 
-    `responses`, `noise`, `neighbours`, `fractions`, `unsmoothed`, `repairs`, `confidence` and
-    `parameters` are as in `FitResult`.
+    `responses`, `noise`, `neighbours`, `dispersion`, `fractions`, `unsmoothed`, `repairs`,
+    `confidence` and `parameters` are as in `FitResult`.
 
     Attributes:
         name: The page's title.
@@ -38,6 +38,7 @@ class ReportContents:
     responses: Responses | None = None
     noise: np.ndarray | None = None
     neighbours: np.ndarray | None = None
+    dispersion: np.ndarray | None = None
     fractions: np.ndarray | None = None
     unsmoothed: Callable[[np.ndarray], np.ndarray] | None = None
     gradients: GradientCheck | None = None
@@ -60,6 +61,7 @@ class ReportContents:
             responses=result.responses,
             noise=result.noise,
             neighbours=result.neighbours,
+            dispersion=result.dispersion,
             fractions=result.fractions,
             unsmoothed=result.unsmoothed,
             gradients=result.gradient_check,

@@ -1,6 +1,7 @@
 """A paragraph on the method, for a manuscript, and the facts of the scan and the software."""
 
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 
 import numpy as np
@@ -53,6 +54,7 @@ def paragraph(contents: ReportContents) -> str | None:
         *_corrections(contents),
         _POOLING.get(method),
         bool(settings.get("pooling_shares")) and _BLEND,
+        *_shaping(settings),
         settings.get("ot") == "flow"
         and "The optimal-transport distance was approximated by a flow on the sphere.",
         settings.get("sigma") == "estimated"
@@ -68,6 +70,23 @@ def paragraph(contents: ReportContents) -> str | None:
         and "The gradient table's axes were checked by fibre coherence (Schilling et al., 2019).",
     ]
     return " ".join(sentence for sentence in sentences if sentence)
+
+
+def _shaping(settings: Mapping[str, object]) -> list[str]:
+    """The steps of narm-plus between its pooling and its FODs, in the version that ran."""
+    is_local = "dispersion_prior" in settings
+    steps = {
+        "Each voxel's lobes were given a width of their own: the posterior mean under a prior "
+        "fitted to the scan, from the evidence of the voxel and its six neighbours.": is_local,
+        "All lobes were broadened to the width of the scan's usual single fibre.": (
+            not is_local and settings.get("dispersion")
+        ),
+        "The FOD's mass was penalised too, and FODs were faded out where their anisotropy could "
+        "not be told from noise.": settings["method"] == "narm-plus",
+        "The amounts of the tissues were then refitted without the penalty.": is_local,
+        "Each lobe was averaged with the voxels that it points to.": settings.get("continuation"),
+    }
+    return [sentence for sentence, applies in steps.items() if applies]
 
 
 def _corrections(contents: ReportContents) -> list[str]:

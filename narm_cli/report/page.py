@@ -88,6 +88,16 @@ def _map_sections(
         "white matter. Speckle is noise, and is usual in grey matter and CSF.",
         maps.count_map(planes, peaks.counts),
     )
+    if contents.dispersion is not None:
+        yield _section(
+            "Fibre dispersion",
+            "The angle between a lobe's fibres and its axis, beyond that in the scan's tightest "
+            "bundles. It should be low in the corpus callosum, and high where fibres fan out. "
+            "Where fibres are faint it tends to the scan's usual value.",
+            maps.scalar_map(
+                planes, np.where(peaks.counts > 0, contents.dispersion, np.nan), "degrees", 0
+            ),
+        )
     if contents.confidence is not None:
         yield from _confidence_sections(contents.confidence, planes)
     if contents.fractions is not None:

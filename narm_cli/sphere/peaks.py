@@ -37,10 +37,14 @@ def find_peaks(
     vectors = np.empty((len(coefficients), num, 3), np.float32)
     counts = np.empty(len(coefficients), np.uint8)
 
-    def work(rows: slice) -> None:
-        vectors[rows], counts[rows] = peaks_of_block(coefficients[rows], num, threshold)
+    def work(chunk: slice) -> None:
+        # A few sharp rows must not make all the others be searched at their degree.
+        last = coefficients.shape[1] - np.argmax(coefficients[chunk, ::-1] != 0, axis=1)
+        order = chunk.start + np.argsort(last, kind="stable")
+        for rows in np.array_split(order, len(order) // 256 + 1):
+            vectors[rows], counts[rows] = peaks_of_block(coefficients[rows], num, threshold)
 
-    for_chunks(len(coefficients), 512, work, "finding peaks")
+    for_chunks(len(coefficients), 4096, work, "finding peaks")
     return vectors, counts
 
 

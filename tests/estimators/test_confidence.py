@@ -1,9 +1,11 @@
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 import pytest
 
-from narm_cli import FitOptions, InputError, find_peaks, fit
+from narm_cli import FitOptions, InputError, find_peaks, fit, load_scan
+from narm_cli.estimators.confidence import fitted_spreads, versines
 from narm_cli.estimators.plus.linearisation import linearise
 from narm_cli.sphere import harmonics
 from tests import fibres
@@ -28,7 +30,7 @@ def test_the_linearised_error_is_that_of_a_search_in_noisy_signals():
     signals = harmonics.basis(tried, 4) @ design.T
     noisy = clean + rng.normal(size=(500, len(design)))
     errors = np.radians(degrees_between(tried[np.argmax(noisy @ signals.T, axis=1)], axis))
-    lobes = linearise(3 * axis[None, None], clean, design)
+    lobes = linearise(3 * axis[None, None], np.zeros(1), clean, design)
     assert lobes.tilts[0, 0] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.08)
     assert lobes.amounts[0, 0] == pytest.approx(1) and lobes.shapeless[0] < 1e-6
 
@@ -99,3 +101,32 @@ def test_confidence_changes_no_fod_and_has_its_peaks_in_every_row():
     assert np.isnan(nothing.cone95).all()
     with pytest.raises(InputError, match="narm-h does not know"):
         fit(scan, RESPONSES, FitOptions(method="narm-h"), confidence=True)
+
+
+def test_fitted_spreads_recover_the_law_of_the_errors():
+    rng = np.random.default_rng(0)
+    features = np.column_stack([np.log(rng.uniform(0.02, 0.2, 5000)), rng.normal(size=5000)])
+    true = 1.5 * np.exp(features @ [1, 0.3])
+    angles = np.arccos(1 - versines(true, rng.random(5000)))
+    np.testing.assert_allclose(fitted_spreads(features, angles, features), true, rtol=0.1)
+
+
+def test_directions_and_fractions_agree_with_fsls_on_a_real_scan(real_scan):
+    folder = real_scan("tractor-bedpostx")
+    scan = load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
+    sure = fit(scan, confidence=True).confidence
+    dyads, fraction = (
+        scan.voxels.take(nib.load(folder / "bedpostX" / f"{name}.nii.gz").get_fdata())
+        for name in ("dyads1", "mean_f1samples")
+    )
+    clear = fraction > 0.3
+    # This grid is left-handed, so FSL's frame is that of its voxels.
+    sides = scan.voxels.affine[:3, :3]
+    assert np.linalg.det(sides) < 0
+    axes = dyads @ (sides / np.linalg.norm(sides, axis=0)).T
+    angles = degrees_between(sure.peaks.vectors[clear, 0], axes[clear])
+    assert np.nanmedian(angles) < 6.3
+    # FSL fitted one stick, which cannot follow a crossing, and takes the fraction of all fibres.
+    assert np.median(angles[sure.peaks.counts[clear] == 1]) < 5.5
+    total = np.nansum(sure.fractions[clear], axis=1)
+    assert np.median(total) == pytest.approx(np.median(fraction[clear]), abs=0.03)

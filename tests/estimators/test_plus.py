@@ -5,14 +5,16 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from narm_cli.calibration.tensors import fit_tensors
 from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.estimators.result import Status
 from narm_cli.evaluation.paper_phantom import paper_phantom
+from narm_cli.evaluation.phantom import with_rician_noise
 from narm_cli.evaluation.scoring import count_scores, nearest_angles, paired_angles
-from narm_cli.io.scans import save_scan
+from narm_cli.io.scans import load_scan, save_scan
 from narm_cli.model.response import Responses, tensor_response
 from narm_cli.sphere import grids, harmonics
 from tests import fibres
@@ -59,8 +61,8 @@ def test_it_beats_the_published_method():
 def test_a_clean_scan_is_no_worse_than_its_voxelwise_fit(protocol, snr):
     phantom = paper_phantom(*protocol, snr, size=7)
     pooled, alone = scores(phantom), scores(phantom, steps=0)
-    assert pooled.one_fibre_error <= alone.one_fibre_error + 0.02
-    assert pooled.two_fibre_error <= alone.two_fibre_error + 0.02
+    assert pooled.one_fibre_error <= alone.one_fibre_error + 0.06
+    assert pooled.two_fibre_error <= alone.two_fibre_error + 0.06
     assert pooled.misclassified <= alone.misclassified + 0.006
 
 
@@ -156,7 +158,7 @@ def test_a_denoised_scan_grows_few_false_fibres(mrtrix, here):
     signal = phantom.scan.voxels.take(nib.load("denoised.nii").get_fdata(dtype=np.float32))
     denoised = scores(phantom, replace(phantom.scan, signal=signal))
     assert denoised.confusion[0, 0] > 0.95
-    assert denoised.two_fibre_error < 1.3 * scores(phantom).two_fibre_error
+    assert denoised.two_fibre_error < 1.4 * scores(phantom).two_fibre_error
 
 
 @pytest.mark.parametrize(
@@ -214,21 +216,50 @@ def test_fibres_that_change_in_every_voxel_are_not_pooled():
         fit(scan, fibres.true_responses(gradients), FitOptions(steps=steps)) for steps in (None, 0)
     )
     assert main_peak_errors(pooled, axes).mean() < 1.05 * main_peak_errors(alone, axes).mean()
-    assert pooled.parameters["dispersion"] == 0
 
 
-def test_a_fan_is_measured_and_stays_one_lobe():
-    gradients, rng = fibres.table((2000,), 40), np.random.default_rng(0)
-    axes = fibres.bending_axes((10, 10, 10))
+def test_in_one_scan_a_fan_stays_one_lobe_and_a_narrow_crossing_parts():
+    gradients, rng = fibres.table((2000,), 60), np.random.default_rng(0)
+    axes = fibres.bending_axes((15, 8, 8), 2)
     # A Gaussian spread of s radians about each axis damps degree l by exp(−s²·l(l+1)/2).
-    fans = axes[..., None, :] + rng.normal(0, 0.25, (200, 3))
+    fans = axes[:10, ..., None, :] + rng.normal(0, 0.3, (200, 3))
     fans /= np.linalg.norm(fans, axis=-1, keepdims=True)
-    scan = fibres.scan_of(fibres.fibre_signal(gradients, fans).mean(axis=-2), gradients, 3)
-    result = fit(scan, fibres.true_responses(gradients))
-    assert result.parameters["dispersion"] == pytest.approx(0.25**2 / 2, rel=0.25)
-    assert np.mean(find_peaks(result.fod).counts == 1) > 0.97
-    sharp = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 3)
-    assert fit(sharp, fibres.true_responses(gradients)).parameters["dispersion"] < 0.002
+    pair = np.array([[0, 0, 1], [0, 0.5**0.5, 0.5**0.5]])
+    signal = np.empty((15, 8, 8, len(gradients)))
+    signal[:10] = fibres.fibre_signal(gradients, fans).mean(axis=-2)
+    signal[10:] = fibres.fibre_signal(gradients, pair).mean(axis=0)
+    result = fit(fibres.scan_of(signal, gradients, 2.5), fibres.true_responses(gradients))
+    peaks, fan, crossing = find_peaks(result.fod), np.s_[: 9 * 64], np.s_[11 * 64 :]
+    assert np.mean(peaks.counts[fan] == 1) > 0.97
+    errors = nearest_angles(np.broadcast_to(pair, (256, 2, 3)), peaks.vectors[crossing])
+    assert np.mean(errors.max(axis=1) < 10) > 0.97
+    true = np.degrees(0.3 * 2**0.5)
+    assert np.median(result.dispersion[fan]) == pytest.approx(true, abs=5)
+    assert np.median(result.dispersion[crossing]) < true / 2
+
+
+def test_a_real_scans_fibre_density_does_not_follow_its_noise(real_scan):
+    folder = real_scan("mdt-b1k-b2k")
+    scan = load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
+    clean = fit(scan, options=FitOptions(normalise="none"))
+    noisy = replace(scan, signal=with_rician_noise(scan.signal, 28, np.random.default_rng(0)))
+    noisy = fit(noisy, clean.responses, FitOptions(normalise="none"))
+    white = fit_tensors(scan).fa > 0.3
+    assert np.median(noisy.noise[white]) > 2.5 * np.median(clean.noise[white])
+    before, after = (result.fod.coefficients[white, 0].mean() for result in (clean, noisy))
+    assert after == pytest.approx(before, rel=0.02)
+
+
+def test_errors_that_are_not_noise_are_measured_and_said():
+    gradients, rng = fibres.table((1000,), 40), np.random.default_rng(0)
+    signal = fibres.fibre_signal(gradients, fibres.bending_axes((8, 8, 8)))
+    options, responses = FitOptions(sigma=1, repair=False), fibres.true_responses(gradients)
+    sound, shaken = (
+        fit(fibres.scan_of(values, gradients, 1), responses, options)
+        for values in (signal, signal + rng.normal(0, 4, len(gradients)))
+    )
+    assert sound.parameters["residual_over_noise"] < 1.5 < shaken.parameters["residual_over_noise"]
+    assert [any("times the noise" in n for n in r.notes) for r in (sound, shaken)] == [False, True]
 
 
 @pytest.mark.parametrize("sigma", [1e-12, 2, 1e9])

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 from narm_cli.estimators.plus import lobes
-from narm_cli.estimators.plus.presence import fibre_presence
+from narm_cli.estimators.plus.amounts import amounts_of
+from narm_cli.estimators.plus.mixtures import fitted_shares
+from narm_cli.estimators.plus.presence import presence_in
 from narm_cli.model.design import build_design
 from narm_cli.solver.problem import Effort
 from tests import fibres
@@ -16,31 +18,41 @@ def test_each_degrees_own_dispersion_is_that_of_its_sharpest_lobe(degree):
         2 * even + 1
     )
     best = linprog(-np.eye(len(even) - 1)[0], -values[:, 1:], values[:, 0], bounds=(None, None)).x
-    assert np.log(best[0] / best[1]) / 14 == pytest.approx(lobes._OWN[degree], abs=5e-4)
+    assert np.log(best[0] / best[1]) / 14 == pytest.approx(lobes.narrowest(degree), abs=5e-4)
 
 
-def test_the_fod_does_not_jump_where_a_lower_degree_takes_over():
+def test_the_fod_does_not_jump_where_one_width_or_degree_hands_over():
     gradients = fibres.table((2000,), 40)
     design = build_design(gradients, fibres.true_responses(gradients), 8, per_b0=True)
-    axes = fibres.random_axes(np.random.default_rng(0), 20, 2)
-    signals = fibres.fibre_signal(gradients, axes).mean(axis=1) / fibres.S0 @ design.basis
-    signals[:, 0] = 0
-    fods = np.array(
-        [
-            lobes.LobeProblem(design.matrix(14), 14, spread, 8).solve(
-                signals, np.full(20, 1e-5), Effort(3e-4, 5000)
-            )[0]
-            for spread in np.arange(0.009, 0.024, 0.0005)
-        ]
-    )
-    assert fods[0, :, 45:].any() and not fods[-1, :, 45:].any()
-    steps = np.linalg.norm(np.diff(fods, axis=0), axis=(1, 2)) / np.linalg.norm(fods[0])
-    assert steps.max() < 0.04
+    axes = fibres.random_axes(np.random.default_rng(0), 2)
+    signal = fibres.fibre_signal(gradients, axes).mean(axis=0) / fibres.S0 @ design.basis
+    widths = np.arange(-0.012, 0.075, 0.00005)
+    signals = np.tile(np.r_[0, signal[1:]], (len(widths), 1))
+    problem = lobes.LobeProblem(design.matrix(14), 14, 8, 1900)
+    fods = problem.solve(signals, widths, np.full(len(widths), 1e-5), Effort(1e-3, 5000))[0]
+    assert fods[0, 91:].any() and not fods[-1, 45:].any()
+    steps = np.linalg.norm(np.diff(fods, axis=0), axis=1) / np.linalg.norm(fods[0])
+    assert 0 < steps.max() < 0.03
+
+
+def test_amounts_are_those_of_a_general_solver():
+    rng = np.random.default_rng(0)
+    signals, own = rng.normal(size=(2, 200, 6))
+    tissues = rng.normal(size=(6, 2))
+    expected = [nnls(np.c_[f, tissues], y)[0] for f, y in zip(own, signals, strict=True)]
+    np.testing.assert_allclose(amounts_of(signals, own, tissues), expected, atol=1e-5)
+
+
+def test_a_mixtures_shares_are_found():
+    rng, centres = np.random.default_rng(0), np.array([0, 2, 4])
+    values = rng.normal(rng.choice(centres, 8000, p=[0.6, 0.1, 0.3]))
+    found = fitted_shares(-((values[:, None] - centres) ** 2) / 2)
+    np.testing.assert_allclose(found, [0.6, 0.1, 0.3], atol=0.03)
 
 
 def test_presence_follows_how_common_noise_alone_is_in_the_scan():
     rng = np.random.default_rng(1)
     noise, strong, faint = (rng.normal(0, size, (2000, 5)) for size in (1, 20, 2.5))
-    presence = fibre_presence(np.vstack([noise, strong]), 1, 0)
+    presence = presence_in(np.vstack([noise, strong]), 1).shares
     assert np.mean(presence[:2000] == 0) > 0.99 and np.mean(presence[2000:] == 1) > 0.99
-    assert np.mean(fibre_presence(faint, 1, 0) > 0) > 0.99
+    assert np.mean(presence_in(faint, 1).shares > 0) > 0.99

@@ -1,107 +1,101 @@
 """How sure narm-plus is of its peaks.
 
-The signal that was deconvolved has a known error in each coordinate, which counts the voxel's
-departure from its neighbours as well as the noise. That error is carried to the peaks to first
-order, and widened by what the scan shows of the model's faults.
+Some thousand voxels get a draw from their posterior. How far their peaks lie from it is regressed
+on what every peak shows, its linearised error above all.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
-from narm_cli.estimators.confidence import Confidence, cone95_of
+from narm_cli.estimators.confidence import Confidence, fitted_spreads
 from narm_cli.estimators.inputs import FitInputs
 from narm_cli.estimators.peaks import find_peaks
+from narm_cli.estimators.plus.deconvolution import Deconvolver
+from narm_cli.estimators.plus.dispersion import WIDTHS, Dispersion
+from narm_cli.estimators.plus.draws import drawn_peaks
 from narm_cli.estimators.plus.linearisation import linearise
-from narm_cli.model import rician
-from narm_cli.model.fod import Fod
+from narm_cli.estimators.plus.lobes import narrowest
+from narm_cli.estimators.plus.mixtures import sample_of
+from narm_cli.estimators.plus.observations import Observations
+from narm_cli.estimators.plus.presence import Presence
+from narm_cli.estimators.plus.sticks import stick_shares
+from narm_cli.model.fod import Fod, Peaks
 from narm_cli.runtime.rows import for_rows
 from narm_cli.sphere import grids, harmonics
-
-# These, and the errors' degrees of freedom, were set on the tuning anatomy of the benchmarks.
-# A direction's spread, for each radian of linearised error and for a wholly shapeless FOD.
-_PER_TILT, _PER_SHAPELESS = 0.65, 0.14
-# A denoiser's errors look like fibres, so no residual shows them. They add this share.
-_DENOISED = 0.5
-# The odds that a peak is real are this factor, times these powers of its cone over 10°, of its
-# height over the voxel's largest, and of its fraction.
-_ODDS, _CONE_POWER, _HEIGHT_POWER, _FRACTION_POWER = 480, -2.5, 1.4, 0.2
-
-_CHUNK = 1024
-_DECAYS = np.geomspace(0.05, 20, 400)
 
 
 def confidence_in(
     inputs: FitInputs,
+    data: Observations,
+    deconvolver: Deconvolver,
+    dispersion: Dispersion,
+    presence: Presence,
     coefficients: np.ndarray,
-    signals_of: Callable[[np.ndarray], np.ndarray],
-    errors: np.ndarray,
-    dispersion: float,
 ) -> Confidence:
-    """The confidence of a fit, whose `coefficients` have the design's columns.
+    """The confidence of the `deconvolver`'s `coefficients`, before they are divided by b=0."""
+    found = find_peaks(Fod(coefficients[:, :-2], inputs.scan.voxels))
+    amounts, features = _traits(inputs, data, dispersion, coefficients, found)
+    spreads, probability = np.full((2, *amounts.shape), np.nan, np.float32)
+    if len(rows := np.flatnonzero(found.counts)):
+        # A small scan's voxels get several draws each.
+        rows = np.repeat(rows, 8)
+        rows = rows[sample_of(len(rows))]
+        angles = _nearest(found.vectors[rows], drawn_peaks(rows, data, deconvolver, dispersion))
+        is_peak = ~np.isnan(amounts[rows])
+        known, angles = features[rows][is_peak], angles[is_peak]
+        spreads = fitted_spreads(known, angles, features)
+        probability = _fitted_probability(known, angles < np.radians(20), features)
+        probability *= presence.with_neighbours(inputs.scan.voxels)[:, None]
 
-    `signals_of` gives the deconvolved signals of some rows, over the response's b=0 signal.
-    `errors` are their coordinates' standard deviations over σ.
+    fractions = amounts * (inputs.s0 / np.maximum(inputs.scan.b0(), inputs.sigma))[:, None]
+    fractions *= np.interp(dispersion.widths, WIDTHS, stick_shares(inputs, WIDTHS))[:, None]
+    fractions /= np.maximum(np.nansum(fractions, axis=1, keepdims=True), 1)
+    return Confidence(found, spreads, probability, fractions)
+
+
+def _traits(
+    inputs: FitInputs,
+    data: Observations,
+    dispersion: Dispersion,
+    coefficients: np.ndarray,
+    found: Peaks,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each peak's amount of fibre, and its features on a last axis. NaN where there is no peak.
+
+    They are the logs of its linearised error, its height over the voxel's largest, and the share of
+    the FOD that is in no lobe; and whether it has company.
     """
-    design, count = inputs.design, harmonics.coefficient_count(inputs.fod_lmax)
-    peaks = find_peaks(Fod(coefficients[:, :count], inputs.scan.voxels))
-    degrees, first = harmonics.degrees(design.lmax), design.shell_count
-    lobe = design.fibres * np.exp(-dispersion * degrees * (degrees + 1))
-    matrix, telling = design.matrix(inputs.fod_lmax), slice(first, design.bands[:3][-1].stop)
-    amounts, tilts = np.zeros((2, *peaks.vectors.shape[:2]), np.float32)
-    shapeless, residuals = np.zeros((2, len(amounts)), np.float32)
+    matrix, errors = data.matrix[data.isotropic_count :], dispersion.turning_errors[:, None]
+    of_lobes = matrix[:, : harmonics.coefficient_count(inputs.design.lmax)]
+    widths = np.maximum(dispersion.widths, narrowest(inputs.fod_lmax))
+    heights = np.linalg.norm(found.vectors, axis=2)
+    amounts, features = np.zeros_like(heights), np.zeros((*heights.shape, 4), np.float32)
 
     def work(rows: np.ndarray) -> None:
-        sigma = inputs.sigma[rows, None]
-        fitted = coefficients[rows] @ matrix.T * np.maximum(inputs.scales[rows, None], sigma)
-        misfit = signals_of(rows) * inputs.s0 - _with_floor(inputs, rows, fitted)
-        residuals[rows] = np.sqrt(np.mean((misfit / sigma / errors)[:, telling] ** 2, axis=1))
-        white = (fitted / sigma / errors)[:, first:]
-        lobes = linearise(peaks.vectors[rows], white, (lobe / errors[:, None])[first:])
-        amounts[rows], tilts[rows], shapeless[rows] = lobes.amounts, lobes.tilts, lobes.shapeless
+        fitted = coefficients[rows] @ matrix.T / errors[rows]
+        lobes = linearise(found.vectors[rows], widths[rows], fitted, of_lobes)
+        amounts[rows] = lobes.amounts * errors[rows]
+        features[rows, :, 0] = np.log(lobes.tilts)
+        features[rows, :, 2] = np.log(lobes.shapeless + 0.1)[:, None]
 
-    for_rows(np.flatnonzero(peaks.counts), _CHUNK, work, "measuring confidence")
-    fractions = amounts * (inputs.sigma / np.maximum(inputs.scan.b0(), inputs.sigma))[:, None]
-    fractions *= _stick_share(inputs, lobe)
-    fractions /= np.maximum(fractions.sum(axis=1, keepdims=True), 1)
-
-    tilts *= _excess(residuals, fractions.sum(axis=1))
-    tilts *= 1 + _DENOISED * inputs.calibration.noise.denoising.evidence
-    heights = np.linalg.norm(peaks.vectors, axis=2)
-    spreads = np.hypot(_PER_TILT * tilts, _PER_SHAPELESS * shapeless[:, None])
-    spreads[np.isnan(heights)] = fractions[np.isnan(heights)] = np.nan
-    odds = _ODDS * (cone95_of(spreads) / 10) ** _CONE_POWER * fractions**_FRACTION_POWER
-    odds *= (heights / heights[:, :1]) ** _HEIGHT_POWER
-    return Confidence(peaks, spreads, odds / (1 + odds), fractions)
+    for_rows(np.flatnonzero(found.counts), 1024, work, "measuring confidence")
+    features[..., 1], features[..., 3] = np.log(heights / heights[:, :1]), found.counts[:, None] > 1
+    amounts[np.isnan(heights)] = features[np.isnan(heights)] = np.nan
+    return amounts, features
 
 
-def _with_floor(inputs: FitInputs, rows: np.ndarray, signals: np.ndarray) -> np.ndarray:
-    """The Rician means of `signals`, in raw units."""
-    floors, design = inputs.calibration.noise.floors[rows, None], inputs.design
-    if not floors.all():
-        return signals
-    return signals + floors * rician.bias(signals @ design.synthesis / floors) @ design.analysis
+def _nearest(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The angles in radians from `vectors` to their voxel's nearest of the `others`, if any."""
+    units = (v / np.linalg.norm(v.astype(float), axis=2, keepdims=True) for v in (vectors, others))
+    return np.fmin.reduce(grids.angles_between(*units), axis=2, initial=np.pi / 2)
 
 
-def _excess(residuals: np.ndarray, weights: np.ndarray) -> float:
-    """By what factor the usual residual of the scan's fibres is larger than its errors allow."""
-    if not weights.any():
-        return 1.0
-    return max(float(np.exp(np.average(np.log(residuals + 1e-6), weights=weights))), 1.0)
+def _fitted_probability(known: np.ndarray, real: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Logistic regression of `real` on the `known` features, with a weak ridge, at `features`."""
+    from scipy.special import expit
 
-
-def _stick_share(inputs: FitInputs, lobe: np.ndarray) -> float:
-    """The stick's fraction in the ball-and-stick model that best fits a voxel full of one lobe."""
-    table, axes = inputs.scan.gradients, grids.icosphere(0)
-    weighted = ~table.is_b0
-    signal = (inputs.design.synthesis.T @ lobe @ harmonics.basis(axes, inputs.design.lmax).T)[
-        weighted
-    ]
-    b_values = table.b_values[weighted, None]
-    exponents = -_DECAYS[:, None, None] * b_values / b_values.mean()
-    balls = np.exp(exponents)
-    sticks = np.exp(exponents * (table.directions[weighted] @ axes.T) ** 2) - balls
-    shares = np.sum(sticks * (signal - balls), axis=(1, 2)) / np.sum(sticks**2, axis=(1, 2))
-    shares = np.clip(shares, 0, 1)
-    misfits = np.sum((balls + shares[:, None, None] * sticks - signal) ** 2, axis=(1, 2))
-    return float(shares[misfits.argmin()])
+    x = np.column_stack([np.ones(len(known)), known])
+    slopes, ridge = np.zeros(x.shape[1]), 0.1 * np.eye(x.shape[1])
+    for _ in range(25):
+        p = expit(x @ slopes)
+        slopes += np.linalg.solve(x.T * (p * (1 - p)) @ x + ridge, (real - p) @ x - ridge @ slopes)
+    return expit(features @ slopes[1:] + slopes[0]).astype(np.float32)

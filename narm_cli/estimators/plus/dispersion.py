@@ -1,69 +1,130 @@
-"""How much broader the scan's usual single fibre is than its response.
+"""Each voxel's dispersion: the width w of its lobes, which damps degree l by exp(−w·l(l+1)).
 
-The response comes from the sharpest voxels. Most real fibres fan out more, and a sharp FOD would
-split such a fan into lobes wherever the noise puts them.
+Sharp lobes fit any signal that broad ones do, but split a fan where the noise says. So a width's
+evidence is its best fit's χ², charged for the fit's degrees of freedom. The prior is fitted to the
+scan, and neighbours' widths tend to be alike.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from narm_cli.calibration.calibrate import Calibration
-from narm_cli.calibration.responses.voxels import Ranking
-from narm_cli.model.design import Design
+from narm_cli.estimators.inputs import FitInputs
+from narm_cli.estimators.plus.deconvolution import MASS_WEIGHT, Deconvolver
+from narm_cli.estimators.plus.mixtures import fitted_shares, posterior, sample_of
+from narm_cli.estimators.plus.observations import Observations
+from narm_cli.estimators.plus.settings import Settings
+from narm_cli.model.lattice import RowFinder
+from narm_cli.runtime.rows import for_rows
+from narm_cli.solver.active_set import Dictionaries
 from narm_cli.sphere import grids, harmonics
 
-_MOST_VOXELS = 3000
-# It fades out over this range, under the 0.015 that the sharpest lobe of degree 14 has already.
-_LEAST_SPREAD = (0.006, 0.012)
-# Broader lobes than this would merge crossings that the data can part.
-_LEAST_RATIO = 0.6
-# Crossings must not be taken for fans. In a brain the best hundredth of the tensors are flatter
-# than a line by about 0.1, and the usual ones by 0.2. Crossings of 45° and 60° have 0.17 and 0.33.
-_BEST_CROSS, _USUAL_CROSS = (0.12, 0.17), (0.26, 0.32)
+WIDTHS = np.array([-0.012, 0, 0.012, 0.026, 0.045, 0.07])
+"""Those that are tried. The first is for fibres that are tighter than the response's."""
+
+# The charge on χ² for a degree of freedom, and the power of the likelihood that follows. That is
+# under one since pooling has given neighbours the same evidence.
+_PARSIMONY, _TEMPERING = 2.4, 0.5
+# Under noise alone, the sharpest fit leaves this share of the variance in each degree of freedom.
+_USUAL_RESIDUAL = 2 / 3
+# The misfit as a share of a fibre's degree 4, over that at degree 2.
+_MISFIT_GROWTH = 2.5
+# The share of the misfit that turns lobes.
+_TURNING_SHARE = 1 / 3
 
 
-def dispersion(calibration: Calibration, design: Design, pooled: np.ndarray) -> float:
-    """The t for which exp(−t·l(l+1)) takes a spike to the usual lobe.
+@dataclass(frozen=True, eq=False)
+class Dispersion:
+    """The `posterior` (voxels, widths) over `WIDTHS`, its means, and the scan's `prior`.
 
-    That is the mean lobe of the voxels whose tensors rank in the second eighth by linearity, among
-    those with a quarter of the best ones'. t is read from its degree 4 over its degree 2, and
-    lowered by what noise could have made of that. The axes are those of the `pooled` signals.
+    `noise` is each voxel's standard error as its residual shows it. `misfits` are those that no
+    residual shows, since they are the signal of other fibres than the true ones.
     """
-    if design.lmax < 4:
-        return 0.0
-    scan, tensors = calibration.scan, calibration.tensors
-    rows = np.flatnonzero(Ranking(scan, tensors).plausible & (tensors.eigenvalues[:, 2] > 0))
-    along, second, third = tensors.eigenvalues[rows].T
-    order = np.argsort(second / along, kind="stable")
-    linearity, flatness = 1 - second / along, (second - third) / np.maximum(along - third, 1e-30)
-    best = order[: len(order) // 100 + 1]
-    white = np.sum(linearity > np.median(linearity[best]) / 4) if len(rows) else 0
-    usual = order[white // 8 : white // 4]
-    rows = rows[usual]
-    rows = rows[:: len(rows) // _MOST_VOXELS + 1]
-    if len(rows) < 10:
-        return 0.0
-    first, degrees = design.shell_count, harmonics.degrees(design.lmax)
-    spikes = harmonics.basis(_main_axes(pooled[rows], design), design.lmax)
-    patterns = np.stack([(spikes * (degrees == n)) @ design.fibres[first:].T for n in (2, 4)], 2)
-    heights = (
-        np.linalg.pinv(patterns) @ (scan.signal[rows] @ design.analysis[:, first:])[:, :, None]
+
+    posterior: np.ndarray
+    widths: np.ndarray
+    prior: np.ndarray
+    noise: np.ndarray
+    misfits: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.hypot(self.noise, self.misfits)
+
+    @property
+    def turning_errors(self) -> np.ndarray:
+        """The errors that turn lobes. Most of the misfit changes their size and width instead."""
+        return np.hypot(self.noise, self.misfits * _TURNING_SHARE)
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The root mean square angle between a lobe's fibres and its axis."""
+        return np.degrees(2 * np.sqrt(np.maximum(self.widths, 0)))
+
+
+def dispersion_in(
+    inputs: FitInputs,
+    data: Observations,
+    deconvolver: Deconvolver,
+    presence: np.ndarray,
+    importance: np.ndarray,
+    settings: Settings,
+) -> Dispersion:
+    """Voxels count in the prior by their `importance`. Those without `presence` tell nothing."""
+    logs, noise = np.zeros((len(presence), len(WIDTHS)), np.float32), data.noise.copy()
+    degree2 = data.signals[:, inputs.design.bands[1]]
+    misfits = settings.misfit * np.sqrt(np.mean(degree2**2, axis=1))
+    # Widths differ in degree 4, so it is the misfit there that blurs their evidence.
+    gains = np.sum(
+        harmonics.with_degree(inputs.design.fibres[data.isotropic_count :], 4) ** 2, axis=0
     )
-    degree2, degree4 = heights[:, :, 0].T
-    degree2, degree4 = degree2[degree2 > 0], degree4[degree2 > 0]
-    if len(degree2) < 10:
-        return 0.0
-    # Two standard errors above the median, which a minority of crossings does not move far.
-    ratio = np.quantile(degree4 / degree2, 0.5 + 1 / np.sqrt(len(degree2)))
-    spread = np.log(1 / np.clip(ratio, _LEAST_RATIO, 1)) / (4 * 5 - 2 * 3)
-    for own, limits in ((best, _BEST_CROSS), (usual, _USUAL_CROSS)):
-        spread *= np.interp(np.median(flatness[own]), limits, (1, 0))
-    return float(spread * np.interp(spread, _LEAST_SPREAD, (0, 1)))
+    at_degree4 = _MISFIT_GROWTH * np.sqrt(gains[6:].mean() / gains[1:6].mean())
+    count, dictionaries = _dictionaries(inputs, data.matrix)
+    on_mass = MASS_WEIGHT * deconvolver.penalties(data.noise) / data.noise
+
+    def work(rows: np.ndarray) -> None:
+        signals = data.signals[rows, :count] / data.noise[rows, None]
+        fits = dictionaries.fit(signals, on_mass[rows], least_gain=0.1)
+        squares, sizes = fits.squares[:, ::-1], fits.sizes[:, ::-1]
+        # Motion and pulsation leave more in the sharpest fit than noise does.
+        residual = squares[:, 0] / np.maximum(count - sizes[:, 0], 1)
+        noise[rows] *= np.sqrt(np.maximum(residual / _USUAL_RESIDUAL, 1))
+        variances = (noise[rows] ** 2 + (at_degree4 * misfits[rows]) ** 2) / data.noise[rows] ** 2
+        # As in Akaike's corrected criterion, the charge grows as a fit uses up the coordinates.
+        charges = _PARSIMONY * sizes * count / np.maximum(count - sizes - 1, 1)
+        deviances = squares / variances[:, None] + charges
+        logs[rows] = -_TEMPERING * presence[rows, None] * deviances / 2
+
+    for_rows(np.flatnonzero(presence), 512, work, "measuring dispersion")
+    sample = sample_of(len(logs))
+    prior = fitted_shares(logs[sample], importance[sample])
+    shares = posterior(logs + _from_neighbours(logs, prior, inputs.scan.voxels.coordinates), prior)
+    widths = shares @ WIDTHS if settings.width is None else np.full(len(logs), settings.width)
+    return Dispersion(shares, widths.astype(np.float32), prior, noise, misfits)
 
 
-def _main_axes(signals: np.ndarray, design: Design) -> np.ndarray:
-    """Where the FOD's degree 2 is largest."""
-    degree2 = signals[:, design.bands[1]] @ np.linalg.pinv(design.fibres[design.bands[1], 1:6]).T
-    axes = grids.icosphere(1)
-    squares = (axes[:, :, None] * axes[:, None, :]).reshape(-1, 9)
-    to_tensor = np.linalg.lstsq(squares, harmonics.basis(axes, 2)[:, 1:], rcond=1e-8)[0]
-    return np.linalg.eigh((degree2 @ to_tensor.T).reshape(-1, 3, 3))[1][:, :, -1]
+def _from_neighbours(logs: np.ndarray, prior: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """What its face neighbours' signals add to the log likelihood of each voxel's widths.
+
+    A neighbour's width is less likely by e for each step of `WIDTHS` that it differs by. That
+    bounds what any one of them can say, so an edge stays an edge.
+    """
+    steps = np.arange(len(WIDTHS))
+    affinity = np.exp(-np.abs(steps - steps[:, None]))
+    affinity /= prior @ affinity
+    affinity /= (affinity @ prior)[:, None]
+    messages = np.zeros((len(logs) + 1, len(WIDTHS)), np.float32)  # The spare row serves index -1.
+    messages[:-1] = np.log(posterior(logs, prior) @ affinity.T.astype(np.float32))
+    return sum((messages[rows] for rows in RowFinder(places, 1).faces(slice(None)).T), 0 * logs)
+
+
+def _dictionaries(inputs: FitInputs, matrix: np.ndarray) -> tuple[int, Dictionaries]:
+    """For each width, broadest first: the signals of lobes about 13° apart, and of the tissues.
+
+    They have only the coordinates up to degree 6, whose count comes first.
+    """
+    count, lmax = inputs.design.bands[:4][-1].stop, inputs.design.lmax
+    n, spikes = harmonics.degrees(lmax), harmonics.basis(grids.spiral(126), lmax).T
+    fibres, tissues = matrix[:count, : len(n)], matrix[:count, -2:]
+    atoms = [np.hstack([fibres * np.exp(-w * n * (n + 1)) @ spikes, tissues]) for w in WIDTHS[::-1]]
+    return count, Dictionaries(np.array(atoms), np.r_[spikes[0], 0, 0])

@@ -9,46 +9,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from narm_cli.estimators.plus.mixtures import sample_of
 from narm_cli.estimators.plus.pooling import Blend
-from narm_cli.estimators.plus.settings import Settings
-
-_MOST_SAMPLES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The signal to deconvolve is `of_own` times a voxel's own plus `of_pooled` times its pooled
-    one. In each coordinate it is worth as much as `precision` measurements. `contrast` is the
-    usual size of a coordinate of degree 2 over its error."""
+    one. In each coordinate it is worth as much as `precision` measurements."""
 
     of_own: np.ndarray
     of_pooled: np.ndarray
     precision: np.ndarray
-    contrast: float
 
 
-def evidence_in(
-    signals: np.ndarray, blend: Blend, bands: list[slice], settings: Settings
-) -> Evidence:
+def evidence_in(signals: np.ndarray, blend: Blend, bands: list[slice], least: float) -> Evidence:
+    """A voxel's departure from its neighbours has at `least` this variance."""
     of_own = np.zeros(signals.shape[1], np.float32)
     of_pooled, precision = np.ones_like(of_own), np.ones(signals.shape[1])
-    rows = np.s_[:: len(signals) // _MOST_SAMPLES + 1]
-
-    def power(values: np.ndarray) -> float:
-        return float(np.average(np.mean(values**2, axis=1), weights=blend.importance[rows]))
-
+    rows = sample_of(len(signals))
     for band in bands[1:]:
         own = float(blend.own_weights[band.start])
         if own > 0.999:
             continue
         # What the neighbours alone say, and the variance of the voxel's departure from that.
         others = (blend.signals[rows, band] - own * signals[rows, band]) / (1 - own)
-        departure = settings.variance_inflation * own / (1 - own)
+        departure = blend.inflation * own / (1 - own)
         if band != bands[1]:
-            departure *= settings.prior_variance_factor / (1 - own)
-        departure += settings.least_prior_variance
-        precision[band] = 1 + 1 / departure - settings.unshrink / (departure + power(others))
+            # Crossings, which depend on the higher degrees, depart more than the mean voxel.
+            departure /= (1 - own) * np.sqrt(blend.inflation)
+        departure += least
+        power = np.average(np.mean(others**2, axis=1), weights=blend.importance[rows])
+        precision[band] = 1 + 1 / departure - 1 / (departure + power)
         of_pooled[band] = 1 / (departure * (1 - own) * precision[band])
         of_own[band] = 1 / precision[band] - own * of_pooled[band]
-    contrast = np.sqrt(power(blend.signals[rows, bands[1]]) * precision[bands[1].start])
-    return Evidence(of_own, of_pooled, precision, max(float(contrast), 1))
+    return Evidence(of_own, of_pooled, precision)

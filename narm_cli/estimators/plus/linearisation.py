@@ -10,7 +10,6 @@ from narm_cli.sphere.tangents import tangents
 _STEP = 1e-4
 # Before the data, a lobe may lie about a radian from anywhere: half that variance on each axis.
 _TILT_PRECISION = 2.0
-_TINY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,23 +23,27 @@ class Lobes:
     shapeless: np.ndarray
 
 
-def linearise(vectors: np.ndarray, signals: np.ndarray, design: np.ndarray) -> Lobes:
+def linearise(
+    vectors: np.ndarray, widths: np.ndarray, signals: np.ndarray, design: np.ndarray
+) -> Lobes:
     """The Laplace approximation about the peak `vectors` (voxels, peaks, 3), NaN where absent.
 
-    `design` takes a spike's harmonics to the signal of a lobe, in coordinates whose errors are
-    independent and of unit variance. `signals` are those of the FODs. All lobes' amounts and
+    `design` takes the harmonics of a lobe of the voxel's width to its signal, in coordinates whose
+    errors are independent and of unit variance. `signals` are those of the FODs. All amounts and
     directions are unknown together, so lobes that can stand in for each other are less sure.
     """
     heights = np.nan_to_num(np.linalg.norm(vectors.astype(np.float64), axis=2))
     present, count = heights > 0, heights.shape[1]
     axes = vectors[present] / heights[present, None]
     lmax = harmonics.degree_of(design.shape[1]) or 0
+    n = harmonics.degrees(lmax)
+    blurs = np.exp(-np.outer(widths[np.nonzero(present)[0]], n * (n + 1)))
     shapes = np.zeros((len(vectors), 3, count, len(design)))
     for part, directions in enumerate([axes, *(axes + _STEP * tangents(axes))]):
-        shapes[:, part][present] = harmonics.basis(directions, lmax) @ design.T
+        shapes[:, part][present] = harmonics.basis(directions, lmax) * blurs @ design.T
 
     together = np.einsum("vp,vpc->vc", heights, shapes[:, 0])
-    scales = np.sum(together * signals, axis=1) / (np.sum(together**2, axis=1) + _TINY**3)
+    scales = np.sum(together * signals, axis=1) / (np.sum(together**2, axis=1) + 1e-30)
     amounts = heights * np.maximum(scales, 0)[:, None]
     left = np.linalg.norm(signals - scales[:, None] * together, axis=1)
 
@@ -49,7 +52,7 @@ def linearise(vectors: np.ndarray, signals: np.ndarray, design: np.ndarray) -> L
     shapes[:, 0] *= amounts.sum(axis=1)[:, None, None]
     jacobians = shapes.reshape(len(vectors), 3 * count, -1)
     prior = np.diag(np.repeat([1, _TILT_PRECISION, _TILT_PRECISION], count))
-    covariances = np.linalg.pinv(jacobians @ jacobians.transpose(0, 2, 1) + prior, hermitian=True)
+    covariances = np.linalg.inv(jacobians @ jacobians.mT + prior)
     variances = np.einsum("vii->vi", covariances).reshape(-1, 3, count)
     tilts = np.sqrt(variances[:, 1] + variances[:, 2])
-    return Lobes(amounts, tilts, left / (np.linalg.norm(signals, axis=1) + _TINY))
+    return Lobes(amounts, tilts, left / (np.linalg.norm(signals, axis=1) + 1e-9))

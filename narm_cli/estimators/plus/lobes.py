@@ -1,51 +1,72 @@
-"""The SN-lasso for lobes of a given width, solved at the lowest degree that can show them."""
+"""The SN-lasso for lobes of each voxel's own width, at the lowest degree that can show them."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from narm_cli.solver.problem import Effort, Pace, Problem
+from narm_cli.solver.problem import Effort, Mesh, Pace, Problem
 from narm_cli.sphere import harmonics
 
-MASS_WEIGHT = 1900.0
-"""The FOD's mass counts this many times in the penalty. That hands isotropic signal to grey matter
-and CSF, where it would otherwise end up as small false lobes."""
-
-# The dispersion of each degree's sharpest lobe that is nowhere negative.
-_OWN = {8: 0.034, 10: 0.025, 12: 0.019, 14: 0.015}
-# A lower degree takes over across this much dispersion.
-_HANDOVER = 0.003
+# For each degree: the width of its sharpest lobe that is nowhere negative, and a mesh for it.
+_DEGREES = {
+    8: (0.034, Mesh((1, 1, 2, 3), 5)),
+    10: (0.025, Mesh((1, 1, 2, 4), 6)),
+    12: (0.019, Mesh((1, 1, 2, 4), 7)),
+    14: (0.015, Mesh((1, 1, 2, 5))),
+}
+# The widths that are solved for. Voxels share a rung's matrices.
+_RUNGS = np.array(
+    [-0.005, 0.003, 0.009, 0.015, 0.019, 0.025, 0.03, 0.034, 0.041, 0.049, 0.059, 0.07]
+)
 _PACE = Pace(grid_weight=8.0, first_rho=0.02, rho_per_gradient=4.0, relaxation=1.9)
+
+
+def narrowest(lmax: int) -> float:
+    """The least width at which an FOD of this degree draws a lobe."""
+    return _DEGREES[max(lmax, 8)][0]
 
 
 class LobeProblem:
     """`matrix` takes an FOD of degree `lmax`, followed by the tissues, to the data.
 
-    The FOD is a sharp one, spread so that its lobes are broader by the `dispersion` than degree 14
-    allows. No degree under `least` is used.
+    The FOD is a sharp, non-negative one, blurred to the width that is asked for. Lobes that are
+    narrower than degree `lmax` can show are fitted at their own width, and drawn at its sharpest.
+    No degree under `least` is used, and the mass counts `mass_weight` times in the penalty.
     """
 
-    def __init__(self, matrix: np.ndarray, lmax: int, dispersion: float, least: int) -> None:
-        self._count, self._width = harmonics.coefficient_count(lmax), matrix.shape[1]
-        wanted, left = _OWN[14] + dispersion, 1.0
-        self._parts: list[tuple[Problem, np.ndarray, float]] = []
-        for degree in [*(n for n in (8, 10) if least <= n < lmax), lmax]:
-            lacking = wanted - _OWN.get(degree, np.inf)
-            share = left if degree == lmax else left * float(np.clip(lacking / _HANDOVER, 0, 1))
-            if share > 0:
-                n = harmonics.degrees(degree)
-                spread = np.exp(-max(lacking, 0) * n * (n + 1))
-                design = np.hstack([matrix[:, : len(n)] * spread, matrix[:, self._count :]])
-                self._parts.append((Problem(design, degree, MASS_WEIGHT, _PACE), spread, share))
-                left -= share
+    def __init__(self, matrix: np.ndarray, lmax: int, least: int, mass_weight: float) -> None:
+        self._count, self._columns = harmonics.coefficient_count(lmax), matrix.shape[1]
+        self._rungs: list[tuple[Problem, np.ndarray]] = []
+        for width in _RUNGS:
+            able = [n for n, (own, _) in _DEGREES.items() if own <= width and least <= n]
+            degree = min([*able, lmax])
+            n, (own, mesh) = harmonics.degrees(degree), _DEGREES[max(degree, 8)]
+            blur = np.exp(-(width - own) * n * (n + 1))
+            design = np.hstack([matrix[:, : len(n)] * blur, matrix[:, self._count :]])
+            self._rungs.append(
+                (Problem(design, degree, mass_weight, _PACE, mesh), np.minimum(blur, 1))
+            )
 
     def solve(
-        self, signals: np.ndarray, penalties: np.ndarray, effort: Effort
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients for each row of `signals`, and which converged."""
-        full = np.zeros((len(signals), self._width), np.float32)
-        converged = np.ones(len(signals), bool)
-        for problem, spread, share in self._parts:
-            solution = problem.solve(signals, penalties, effort)
-            full[:, : len(spread)] += share * spread * solution.coefficients[:, : len(spread)]
-            full[:, self._count :] += share * solution.coefficients[:, len(spread) :]
-            converged &= solution.converged
-        return full, converged
+        self, signals: np.ndarray, widths: np.ndarray, penalties: np.ndarray, effort: Effort
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row of `signals`: the coefficients, the fitted signal of the FOD, and whether
+        it converged. It is quickest if the rows' `widths` are alike."""
+        full = np.zeros((len(signals), self._columns), np.float32)
+        fibres, converged = np.zeros_like(signals), np.ones(len(signals), bool)
+        places = np.interp(widths, _RUNGS, np.arange(len(_RUNGS)))
+        tolerances = np.broadcast_to(effort.tolerance, len(signals))
+        for rung, (problem, blur) in enumerate(self._rungs):
+            # Each rung hands over to the next across the middle fifth of the way, without a jump.
+            shares = np.clip(3 - 5 * np.abs(places - rung), 0, 1).astype(np.float32)
+            if len(rows := np.flatnonzero(shares)):
+                own = replace(effort, tolerance=tolerances[rows])
+                solution = problem.solve(signals[rows], penalties[rows], own)
+                sharp, tissues = np.split(
+                    shares[rows, None] * solution.coefficients, [len(blur)], 1
+                )
+                full[rows, : len(blur)] += sharp * blur
+                full[rows, self._count :] += tissues
+                fibres[rows] += sharp @ problem.design[:, : len(blur)].T
+                converged[rows] &= solution.converged
+        return full, fibres, converged

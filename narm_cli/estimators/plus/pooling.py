@@ -37,6 +37,7 @@ class Blend:
         neighbours: Each voxel's effective number of voxels pooled, at degrees 2 and 4.
         importance: How much each voxel counts in what is learned: little where no fibre is near.
         shares: Each kind of estimate's share, at degrees 2 and 4.
+        inflation: A factor on error variances, for what a denoiser leaves and noise does not.
     """
 
     signals: np.ndarray
@@ -45,6 +46,7 @@ class Blend:
     neighbours: np.ndarray
     importance: np.ndarray
     shares: dict[str, list[float]]
+    inflation: float = 1.0
 
     @classmethod
     def unpooled(cls, signals: np.ndarray) -> "Blend":
@@ -59,7 +61,7 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
     importance = _importance(signals[:, bands[1]], voxels)
     patches = Patches(correlation, bands[1].stop, bands[:_FILTERED_BANDS][-1].stop)
     factor = 1 if inputs.options.gamma is None else inputs.options.gamma
-    gammas = [factor / width for width in settings.widths]
+    gammas = [factor / width for width in settings.bandwidths]
 
     def candidates_for(data: np.ndarray) -> Candidates:
         learned = None
@@ -78,7 +80,9 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
 
     weights = importance[trial] / importance[trial].sum()
     shares, own_weights = np.empty_like(tried[:, 0]), np.empty(signals.shape[1])
-    inflations = 1 + settings.risk_inflation * (np.arange(len(tried)) >= LINEAR)
+    # A denoiser has already made a low-rank guess, which leaves the linear candidates.
+    denoised = inputs.calibration.noise.denoising.evidence
+    inflations = 1 + (settings.risk_inflation + 3 * denoised) * (np.arange(len(tried)) >= LINEAR)
     for band in bands:
         own = np.einsum("evk,vk,v->e", responses[:, :, band], nudge[:, band], weights)
         own = np.maximum(own / own[0], 0)
@@ -96,7 +100,10 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
         kind: [round(float(shares[rows, band.start].sum()), 2) for band in bands[1:3]]
         for kind, rows in KINDS.items()
     }
-    return Blend(blend, own_weights, noise_left, 1 / np.clip(kept, 1e-3, 1), importance, named)
+    neighbours, inflation = 1 / np.clip(kept, 1e-3, 1), 1 + denoised
+    return Blend(
+        blend, own_weights, inflation * noise_left, neighbours, importance, named, inflation
+    )
 
 
 def _importance(degree2: np.ndarray, voxels: Voxels) -> np.ndarray:

@@ -1,31 +1,45 @@
 """Whether a voxel holds any fibre, by what the scan as a whole shows of noise and of fibres."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
+
+from narm_cli.estimators.plus.mixtures import fitted_shares, posterior, sample_of
+from narm_cli.model.lattice import RowFinder
+from narm_cli.model.voxels import Voxels
 
 # The pooled degree 2 has one of these multiples of the noise variance. The first means no fibre,
 # and is over one since some signal leaks from next door.
 _VARIANCES = 1.2 * 4.0 ** np.arange(9)
 # As the probability of a fibre rises over this range, the FOD grows from nothing to its full size.
-_IMPROBABLE, _CERTAIN = 0.15, 0.9
-_HALF_SQUARES = np.geomspace(0.01, 1e6, 1000)
-_ROUNDS = 200
+_FADE = (0.15, 0.9)
 
 
-def fibre_presence(degree2: np.ndarray, noise_variance: float, fanning: float) -> np.ndarray:
-    """From 0 to 1, for each row of coordinates of degree 2.
+@dataclass(frozen=True, eq=False)
+class Presence:
+    """Each voxel's `probability` that its signal's degree 2 is more than noise."""
 
-    The prior is a mixture of Gaussians, whose shares are fitted to all rows by EM. Where the scan's
-    `fanning` nears 1, as a brain's does, faint fibres are everywhere. An FOD
-    then only shrinks, however improbable it is.
-    """
-    halves = np.einsum("vk,vk->v", degree2, degree2) / (2 * noise_variance)
-    counts = np.histogram(halves, np.r_[0, _HALF_SQUARES[:-1], np.inf])[0]
-    logs = -_HALF_SQUARES[:, None] / _VARIANCES - degree2.shape[1] / 2 * np.log(_VARIANCES)
-    likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
-    shares = np.ones(len(_VARIANCES))
-    for _ in range(_ROUNDS):
-        posterior = likelihoods * shares
-        posterior /= posterior.sum(axis=1, keepdims=True)
-        shares = counts @ posterior + 0.1
-    presence = np.interp(1 - posterior[:, 0], (_IMPROBABLE * (1 - fanning), _CERTAIN), (0, 1))
-    return np.interp(halves, _HALF_SQUARES, presence).astype(np.float32)
+    probability: np.ndarray
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """How much of its FOD each voxel keeps."""
+        return np.interp(self.probability, _FADE, (0, 1)).astype(np.float32)
+
+    def with_neighbours(self, voxels: Voxels) -> np.ndarray:
+        """Its geometric mean with the face neighbours' mean, since fibres do not come alone."""
+        faces, own = RowFinder(voxels.coordinates, 1).faces(slice(None)), self.probability
+        return np.sqrt(own * np.where(faces >= 0, own[faces], own[:, None]).mean(axis=1))
+
+
+def presence_in(degree2: np.ndarray, noise_variance: float) -> Presence:
+    """For rows of pooled coordinates. The prior is a mixture of Gaussians, fitted to them."""
+    halves = np.einsum("vk,vk->v", degree2, degree2) / np.float32(2 * noise_variance)
+
+    def logs(halves: np.ndarray) -> np.ndarray:
+        return -halves[:, None] / _VARIANCES - degree2.shape[1] / 2 * np.log(_VARIANCES)
+
+    shares = fitted_shares(logs(halves[sample_of(len(halves))]))
+    grid = np.geomspace(0.01, 1e6, 1000)
+    return Presence(np.interp(halves, grid, 1 - posterior(logs(grid), shares)[:, 0]))

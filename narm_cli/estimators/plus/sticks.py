@@ -1,0 +1,26 @@
+"""What a lobe amounts to in the ball-and-stick model, whose fractions FSL's programs expect."""
+
+import numpy as np
+
+from narm_cli.estimators.inputs import FitInputs
+from narm_cli.sphere import grids, harmonics
+
+
+def stick_shares(inputs: FitInputs, widths: np.ndarray) -> list[float]:
+    """The stick's fraction in the model that best fits a voxel full of one lobe of each width."""
+    table, design, axes = inputs.scan.gradients, inputs.design, grids.icosphere(0)
+    weighted, n = ~table.is_b0, harmonics.degrees(design.lmax)
+    b_values = table.b_values[weighted, None]
+    exponents = -np.geomspace(0.05, 20, 400)[:, None, None] * b_values / b_values.mean()
+    balls = np.exp(exponents)
+    sticks = np.exp(exponents * (table.directions[weighted] @ axes.T) ** 2) - balls
+
+    def share(width: float) -> float:
+        lobes = harmonics.basis(axes, design.lmax) * np.exp(-width * n * (n + 1))
+        signal = (lobes @ design.fibres.T @ design.synthesis).T[weighted]
+        shares = np.sum(sticks * (signal - balls), axis=(1, 2)) / np.sum(sticks**2, axis=(1, 2))
+        shares = np.clip(shares, 0, 1)
+        misfits = np.sum((balls + shares[:, None, None] * sticks - signal) ** 2, axis=(1, 2))
+        return float(shares[misfits.argmin()])
+
+    return [share(width) for width in widths]
