@@ -13,7 +13,8 @@ import click
 import numpy as np
 from scipy.stats import spearmanr
 
-from benchmarks.data.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN, Anatomy, anatomy
+from benchmarks.data.anatomy import HELD_OUT_BRAIN, Anatomy, anatomy
+from benchmarks.data.fanning import fanned
 from benchmarks.judges import anatomy_trials, repeats
 from benchmarks.judges.measures import Trial
 from benchmarks.support import confidence_figure, tables
@@ -25,12 +26,13 @@ from narm_cli.io.images.reader import open_image
 from narm_cli.model.scan import Scan
 
 _ANATOMIES = {
-    "tuning": (TUNING_BRAIN, anatomy_trials.tuning_trials),
-    "held-out": (HELD_OUT_BRAIN, anatomy_trials.held_out_trials),
+    "fanned": (fanned, anatomy_trials.fanned_trials),
+    "sharp": (anatomy, anatomy_trials.sharp_trials),
 }
 _SCANS = ("ortho", "roll", "yaw", "pitch", "2axis")
 _REAL_ANGLE, _LEAST_FIBRE = 20, 0.02
 _COVERAGE, _LEAST_CORRELATION, _MOST_GAP, _LEAST_AGREEMENT = (90, 98), 0.5, 0.1, 85
+_MOST_IN_GREY = 0.15
 # The share of real peaks among fewer than this is itself uncertain by over 0.05.
 _FEWEST_IN_BIN = 100
 _BINS = 5
@@ -97,6 +99,7 @@ def anatomy_table(judged: dict[str, JudgedPeaks]) -> str:
         covered = [peaks.coverage(white & kind) for kind in (peaks.single, ~peaks.single)]
         correlation = spearmanr(peaks.cones[white], peaks.errors[white]).statistic
         gap = np.abs(np.diff(peaks.reliability(), axis=0)).max()
+        grey = peaks.probabilities[peaks.grey].mean()
         rows.append(
             [
                 name,
@@ -104,7 +107,7 @@ def anatomy_table(judged: dict[str, JudgedPeaks]) -> str:
                 *(_marked(share, 1, _COVERAGE[0] <= share <= _COVERAGE[1]) for share in covered),
                 _marked(correlation, 2, correlation >= _LEAST_CORRELATION),
                 _marked(gap, 2, gap <= _MOST_GAP),
-                tables.number(peaks.probabilities[peaks.grey].mean(), 2),
+                _marked(grey, 2, grey <= _MOST_IN_GREY),
             ]
         )
     header = ["Scan", "Median cone (°)", "Held, single (%)", "Held, crossing (%)"]
@@ -167,8 +170,11 @@ def main(parts: Sequence[str]) -> None:
     for part in parts or [*_ANATOMIES, "repeats"]:
         try:
             if part in _ANATOMIES:
-                brain, trials = _ANATOMIES[part]
-                judged = {trial.name: judge(trial, anatomy(brain)) for trial in trials()}
+                truth, trials = _ANATOMIES[part]
+                judged = {
+                    trial.name: judge(trial, truth(HELD_OUT_BRAIN))
+                    for trial in trials(HELD_OUT_BRAIN)
+                }
                 curves[part] = [(peaks.widths(), peaks.reliability()) for peaks in judged.values()]
             table = anatomy_table(judged) if part in _ANATOMIES else repeats_table()
         except UnavailableError as error:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from benchmarks.data.fixel_study import aligned_pair, subjects
+from benchmarks.data.fixel_study import Subject, aligned_pair, null_subjects, subjects
 from benchmarks.judges import fixel_scores as scores
 from benchmarks.peers import fixel_route as route
 from benchmarks.peers.mrtrix import once
@@ -24,7 +24,6 @@ REAL_SCAN = "mdt-b1k-b2k"
 Fitter = Callable[[Path, Sequence[Path]], None]
 PIPELINES: dict[str, tuple[str, Fitter]] = {
     "narm": ("narm", route.fit_by_narm),
-    "unpooled": ("narm `--steps 0`", partial(route.fit_by_narm, options=["--steps", "0"])),
     "mrtrix": ("MRtrix3", route.fit_by_mrtrix),
 }
 
@@ -32,24 +31,27 @@ PIPELINES: dict[str, tuple[str, Fitter]] = {
 def main() -> None:
     base, columns, sweeps = FOLDER / "three-shells", {}, []
     scans = [base / "scans" / subject.name for subject in PEOPLE]
-    once(base / "scans", partial(_simulate, scans))
+    once(base / "scans", partial(_simulate, PEOPLE, scans))
     for name, (title, fitter) in PIPELINES.items():
         _analyse(base / name, scans, fitter)
         columns[title] = scores.of_study(base / name, PEOPLE)
-        if name != "unpooled":
-            sweeps.append([title, *scores.of_thresholds(base / name, PEOPLE[0], PEAKS)])
+        sweeps.append([title, *scores.of_thresholds(base / name, PEOPLE[0], PEAKS)])
     measures = next(iter(columns.values()))
     rows = [[measure, *(column[measure] for column in columns.values())] for measure in measures]
     publish("study", markdown(["", *columns], rows))
     publish("thresholds", markdown(["`-fmls_peak_value`", *map(str, PEAKS)], sweeps))
+    publish(
+        "null-study",
+        markdown(["", "Change of density", "Fixels with a loss", "With a gain"], [_null_row()]),
+    )
     rows = [_one_shell_row(shell) for shell in SHELLS]
     publish("one-shell", markdown(["Shell", "narm", "MRtrix3"], rows))
     header = ["", "Median main peak", *(f"Fixels at {peak}" for peak in PEAKS)]
     publish("real", markdown(header, _real_rows()))
 
 
-def _simulate(scans: Sequence[Path]) -> None:
-    for subject, scan in zip(PEOPLE, scans, strict=True):
+def _simulate(people: Sequence[Subject], scans: Sequence[Path]) -> None:
+    for subject, scan in zip(people, scans, strict=True):
         subject.save(scan)
 
 
@@ -59,6 +61,15 @@ def _analyse(folder: Path, scans: Sequence[Path], fitter: Fitter) -> None:
     once(folder / "normalise", partial(route.normalise, folder, scans))
     once(folder / "template", partial(route.build_template, folder, scans))
     once(folder / "compare", partial(route.compare_groups, folder, PEOPLE, TEMPLATE_PEAK))
+
+
+def _null_row() -> list[str]:
+    people, base = null_subjects(per_group=6), FOLDER / "null"
+    scans = [base / "scans" / subject.name for subject in people]
+    once(base / "scans", partial(_simulate, people, scans))
+    _analyse(folder := base / "narm", scans, route.fit_by_narm)
+    once(folder / "gains", partial(route.find_changes, folder, "gains", 1))
+    return ["SNR 15 against 30", *scores.of_null(folder, people)]
 
 
 def _one_shell_row(shell: float) -> list[str]:

@@ -19,26 +19,23 @@ from narm_cli.estimators.plus.settings import Settings
 
 _VARIANTS = {
     "narm-plus": Settings(),
-    "No pooling": Settings(learned=False, widths=()),
+    "No pooling": Settings(learned=False, bandwidths=()),
     "No learned filter": Settings(learned=False),
-    "The learned filter alone": Settings(widths=()),
-    "The pooling's prior left in": Settings(unshrink=False),
-    "No dispersion": Settings(disperse=False),
-    "No continuation": Settings(continuation=0),
-    "Rician floor left in": Settings(floor_rounds=0),
+    "The learned filter alone": Settings(bandwidths=()),
+    "All lobes sharp (w = 0.015)": Settings(width=0.015),
+    "All lobes broad (w = 0.049)": Settings(width=0.049),
+    "No misfit": Settings(misfit=0),
     "Half the penalty": Settings(penalty=Settings.penalty / 2),
     "Twice the penalty": Settings(penalty=Settings.penalty * 2),
-    "Half the prior variance": Settings(prior_variance_factor=Settings.prior_variance_factor / 2),
-    "Twice the prior variance": Settings(prior_variance_factor=Settings.prior_variance_factor * 2),
 }
 
 # The family, the trial's place in it, the figure, and its heading.
 _COLUMNS = [
-    ("anatomy", 1, "angle", "One shell"),
-    ("anatomy", 4, "angle", "Two shells"),
+    ("fanned", 4, "angle", "Fanned"),
+    ("anatomy", 1, "angle", "Sharp"),
+    ("implants", 1, "angle", "Implants"),
     ("repeats", 1, "angle", "Repeats"),
     ("paper", 0, "two_fibre", "Paper"),
-    ("bundles", 0, "angle", "Tubes"),
     ("fibercup", 0, "main_angle", "FiberCup"),
 ]
 

@@ -75,13 +75,22 @@ class Anatomy:
         return Peaks(*find_peaks(self.blurred_fods(), 8), self.voxels)
 
     def signal(self, table: GradientTable) -> np.ndarray:
-        """The clean image (X, Y, Z, volumes): a stick and a zeppelin along each axis."""
-        b, squares = table.b_values, (_AXES @ table.directions.T) ** 2
-        fibre = 0.6 * np.exp(-b * 2e-3 * squares) + 0.4 * np.exp(-b * (6e-4 + 1e-3 * squares))
+        """The clean image (X, Y, Z, volumes)."""
+        b = table.b_values
         grey = 1.3 * (0.8 * np.exp(-b * 1e-3) + 0.2 * np.exp(-b * 2.5e-4))
         fluid = 2.5 * np.exp(-b * 3e-3)
-        signal = self.fibres @ fibre + np.outer(self.gm, grey) + np.outer(self.csf, fluid)
+        signal = self.fibre_signal(table) + np.outer(self.gm, grey) + np.outer(self.csf, fluid)
         return self.voxels.scatter((S0 * signal).astype(np.float32))
+
+    def fibre_signal(self, table: GradientTable) -> np.ndarray:
+        """A stick and a zeppelin along each axis (voxels, volumes), over `S0`."""
+        b, squares = table.b_values, (_AXES @ table.directions.T) ** 2
+        fibre = 0.6 * np.exp(-b * 2e-3 * squares) + 0.4 * np.exp(-b * (6e-4 + 1e-3 * squares))
+        return self.fibres @ fibre
+
+    def holding(self, finer: "Anatomy", rows: np.ndarray) -> "Anatomy":
+        """The fibres of `finer` voxels, with the tissue of the `rows` that they lie in."""
+        return finer
 
 
 @cache

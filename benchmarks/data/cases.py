@@ -35,8 +35,11 @@ class Case:
         image: The scan inside and outside its mask, since dwidenoise's patches reach outside.
         mask: Which rows of `image` to fit.
         judged: Which rows of `scan` a score looks at. Peers that fit voxel by voxel skip the rest.
-        responses: The true responses, where every method is given them.
+        responses: The true responses, where the peers are given them.
+        tells_narm: Whether narm is given them too.
         patch: dwidenoise's `-extent`, where its default does not suit the grid.
+        erosion: How many voxels `dwi2response dhollander` takes off the mask. Most masks here
+            are thin or have no rim.
         is_denoised: Whether the scan has been through dwidenoise, so that the peers skip it.
         with_tournier: Whether the peers also try `dwi2response tournier` on a single shell.
         msmt_degrees: The degrees at which `msmt_csd` is run.
@@ -47,7 +50,9 @@ class Case:
     mask: np.ndarray
     judged: np.ndarray
     responses: Responses | None = None
+    tells_narm: bool = True
     patch: str | None = None
+    erosion: int = 0
     is_denoised: bool = False
     with_tournier: bool = True
     msmt_degrees: tuple[int, ...] = (8, 12)
@@ -59,7 +64,7 @@ class Case:
     @property
     def given_to_narm(self) -> Responses | None:
         """The true isotropic response serves only the peers' second tissue."""
-        return self.responses and Responses(self.responses.wm)
+        return Responses(self.responses.wm) if self.responses and self.tells_narm else None
 
     @cached_property
     def folder(self) -> Path:

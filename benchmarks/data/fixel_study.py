@@ -35,11 +35,13 @@ class Subject:
     shift: np.ndarray
     densities: np.ndarray
     seed: int
+    loss: float = LOSS
+    snr: float = SNR
 
     def fractions(self, anatomy: tubes.Anatomy, places: np.ndarray) -> np.ndarray:
         """The true fibre densities (voxels, tubes), at `places` of the common space."""
         fractions = anatomy.fractions * self.densities
-        fractions[:, LESIONED] *= 1 - LOSS * self.is_patient * lesion_share(places)
+        fractions[:, LESIONED] *= 1 - self.loss * self.is_patient * lesion_share(places)
         return fractions
 
     def anatomy(self) -> tubes.Anatomy:
@@ -56,7 +58,7 @@ class Subject:
         bias = np.exp(across @ rng.normal(0, 0.15, 3))
         clean = bias[:, None] * clean_signal(self.anatomy(), gradients)
         gain = np.float32(rng.uniform(0.7, 1.4))
-        signal = gain * phantom.with_rician_noise(clean, WM_S0 / SNR, rng)
+        signal = gain * phantom.with_rician_noise(clean, WM_S0 / self.snr, rng)
         folder.mkdir(parents=True, exist_ok=True)
         save_scan(folder / "dwi.nii", Scan(signal, SLAB, gradients, self.name))
         save_image(folder / "mask.nii", np.ones(len(signal), np.uint8), SLAB)
@@ -74,6 +76,11 @@ def subjects(per_group: int) -> list[Subject]:
             own = np.minimum(densities[number], 1)
             found.append(Subject(f"{group}{number}", group == "patient", shift, own, len(found)))
     return found
+
+
+def null_subjects(per_group: int) -> list[Subject]:
+    """The same without a lesion. The controls have twice the SNR, and nothing else differs."""
+    return [replace(s, loss=0, snr=SNR * (2 - s.is_patient)) for s in subjects(per_group)]
 
 
 def aligned_pair() -> list[Subject]:

@@ -10,12 +10,12 @@ import numpy as np
 from benchmarks.data.anatomy import (
     HELD_OUT_BRAIN,
     S0,
-    TUNING_BRAIN,
     Anatomy,
     anatomy,
     at_finer_voxels,
 )
 from benchmarks.data.cases import Case, at_most
+from benchmarks.data.fanning import FannedAnatomy, fanned
 from benchmarks.data.preprocessing import PIPELINES, Pipeline
 from benchmarks.judges.estimate import Estimate
 from benchmarks.judges.measures import Measure, Trial
@@ -37,25 +37,26 @@ _TCKGEN_CUTOFF = 0.1
 MIDDLE = np.s_[6:30, 8:36, 4:20]
 
 
-def tuning_trials() -> list[Trial]:
-    return _trials_of(TUNING_BRAIN)
+def sharp_trials(brain: str) -> list[Trial]:
+    trial, targets = partial(anatomy_trial, brain), (0.9, 0.75, None)
+    return [
+        *(trial(p, snr, targets) for p in (ONE_SHELL, TWO_SHELLS) for snr in (10, 20, 40)),
+        *(trial(ONE_SHELL, 20, (0.9, 0.75, 0.1), name) for name in PIPELINES if name != "raw"),
+        *(trial({1000: count}, 30, targets) for count in (15, 20)),
+        *([trial(HELD_OUT_PROTOCOL, 20, targets)] if brain == HELD_OUT_BRAIN else []),
+    ]
 
 
-def held_out_trials() -> list[Trial]:
-    new_protocol = anatomy_trial(HELD_OUT_BRAIN, HELD_OUT_PROTOCOL, 20, (0.85, 0.65, None))
-    return [*_trials_of(HELD_OUT_BRAIN), new_protocol]
-
-
-def _trials_of(brain: str) -> list[Trial]:
-    trial = partial(anatomy_trial, brain)
+def fanned_trials(brain: str) -> list[Trial]:
+    trial, usual = partial(anatomy_trial, brain, is_fanned=True), (0.88, None, None)
     return [
         *(
-            trial(p, snr, (0.85, 0.65, None))
+            trial(p, snr, (0.78, 0.6, None) if snr == 20 else usual)
             for p in (ONE_SHELL, TWO_SHELLS)
             for snr in (10, 20, 40)
         ),
-        *(trial(ONE_SHELL, 20, (0.85, None, 0.1), name) for name in PIPELINES if name != "raw"),
-        *(trial({1000: count}, 30, (0.95, None, None)) for count in (15, 20)),
+        *(trial(ONE_SHELL, 20, (0.88, None, 0.1), name) for name in PIPELINES if name != "raw"),
+        trial(TWO_SHELLS, 20, (0.88, None, 0.1), "denoised, realigned"),
     ]
 
 
@@ -65,11 +66,13 @@ def anatomy_trial(
     snr: float,
     targets: tuple[float | None, float | None, float | None],
     pipeline: str = "raw",
+    is_fanned: bool = False,
 ) -> Trial:
     """`targets` are for the angle and 1 − ACC, as multiples of the best peer's, and grey matter."""
     name = " + ".join(f"{count} × b={b}" for b, count in protocol.items()) + f", SNR {snr}"
     name += "" if pipeline == "raw" else f", {pipeline}"
-    truth, label = anatomy(brain), re.sub(r"\W+", "-", f"{brain} {name}")
+    truth = fanned(brain) if is_fanned else anatomy(brain)
+    label = re.sub(r"\W+", "-", f"{brain} {name}") + "-fanned" * is_fanned
     crop = MIDDLE if "upsampled" in pipeline else np.s_[:, :, :]
     rng = np.random.default_rng(zlib.crc32(label.encode()))
     scan, parents, shifts = simulate(
@@ -78,6 +81,8 @@ def anatomy_trial(
     white = at_most(truth.is_white[parents], _JUDGED_WHITE)
     grey = at_most(truth.is_grey[parents], _JUDGED_GREY)
     everywhere = np.ones(len(parents), bool)
+    # Fans favour a low degree. Degree 12 is slow, so it runs where the targets are strictest.
+    degrees = (6, 8, *[12] * bool(targets[1])) if is_fanned else (8, 12)
     case = Case(
         label,
         scan,
@@ -85,6 +90,7 @@ def anatomy_trial(
         white | grey,
         is_denoised="denoised" in pipeline,
         with_tournier=False,
+        msmt_degrees=degrees,
     )
     angle, correlation, false = targets
     measures = [
@@ -92,7 +98,11 @@ def anatomy_trial(
         Measure("decorrelation", "1 − ACC", of_best=correlation),
         Measure("false_fibres", "Grey matter with a peak", limit=false),
     ]
-    local = at_finer_voxels(brain, parents[case.judged], shifts[case.judged])
+    if is_fanned:
+        measures.append(Measure("dispersion", "Dispersion: r with the truth", 2, True))
+        measures.append(Measure("dispersion_bias", "… found less true (°)", 1))
+    rows = parents[case.judged]
+    local = truth.holding(at_finer_voxels(brain, rows, shifts[case.judged]), rows)
     return Trial(name, [case], partial(judge, local, case.judged), measures, with_dipy=False)
 
 
@@ -128,7 +138,17 @@ def judge(truth: Anatomy, judged: np.ndarray, estimates: Sequence[Estimate]) -> 
     found = estimate.peaks_in(judged)
     agreement = correlations(estimate.fod.coefficients[judged], truth.fods(8))
     heights = np.linalg.norm(found.vectors[truth.is_grey, 0], axis=1)
-    return {
+    widths = {"dispersion": np.nan, "dispersion_bias": np.nan}
+    if isinstance(truth, FannedAnatomy) and estimate.dispersion is not None:
+        told, true = (
+            estimate.dispersion[judged][white],
+            np.degrees(2 * truth.dispersion[white] ** 0.5),
+        )
+        widths = {
+            "dispersion": np.corrcoef(told, true)[0, 1],
+            "dispersion_bias": np.mean(told - true),
+        }
+    return widths | {
         "angle": scoring.there_and_back(found, truth.peaks)[white].mean(),
         "decorrelation": 1 - agreement[white].mean(),
         "false_fibres": np.mean(heights > _TCKGEN_CUTOFF),

@@ -26,17 +26,20 @@ class Estimate:
         responses: Those that the method used, on the shells that it used.
         tissues: The amounts (voxels, 2) of grey matter and CSF in units of their responses.
         per_b0: Whether the signal and each response were divided by their own b=0 value.
+        dispersion: Each voxel's in degrees, if the method tells it.
     """
 
     fod: Fod
     responses: Responses | None = None
     tissues: np.ndarray | None = None
     per_b0: bool = False
+    dispersion: np.ndarray | None = None
 
     @classmethod
     def of_fit(cls, result: FitResult) -> "Estimate":
         tissues = None if result.fractions is None else result.fractions[:, 1:]
-        return cls(result.fod, result.responses, tissues, result.parameters["normalise"] == "b0")
+        per_b0 = result.parameters["normalise"] == "b0"
+        return cls(result.fod, result.responses, tissues, per_b0, result.dispersion)
 
     @cached_property
     def peaks(self) -> Peaks:

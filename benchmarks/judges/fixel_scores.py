@@ -99,6 +99,18 @@ def of_study(folder: Path, people: Sequence[Subject]) -> dict[str, str]:
     }
 
 
+def of_null(folder: Path, people: Sequence[Subject]) -> list[str]:
+    """The patients' change of density in true fixels, and the significant fixels each way."""
+    true = Fixels.read(folder / "fixels").tube != _NO_TUBE
+    density = np.array([_values(folder / "fd", subject.name)[true].mean() for subject in people])
+    ill = np.array([subject.is_patient for subject in people])
+    counts = (np.sum(_values(folder / s, "fwe_1mpvalue") > 0.95) for s in ("stats", "gains"))
+    return [
+        f"{density[ill].mean() / density[~ill].mean() - 1:+.1%}",
+        *(f"{n} of {len(true)}" for n in counts),
+    ]
+
+
 def of_pair(folder: Path, pair: Sequence[Subject]) -> str:
     """The loss of density from a control to a patient who lies alike, in the lesion's voxels that
     hold one fibre."""

@@ -23,6 +23,7 @@ class Measure:
         of_best: The target, as a multiple of the best peer's figure.
         tied: The figure rewards blur, so a peer's is that of its setting which is best on the
             trial's first measure. Otherwise a peer's figure is the best of all its settings.
+        against: The peer that `of_best` refers to, if not the best one.
     """
 
     key: str
@@ -32,6 +33,7 @@ class Measure:
     limit: float | None = None
     of_best: float | None = None
     tied: bool = False
+    against: str | None = None
 
     @property
     def is_error(self) -> bool:

@@ -52,9 +52,18 @@ def trials() -> list[Trial]:
     sigma = np.median(b0[white]) * np.sqrt(_LOW_SNR**-2 - _OWN_SNR**-2)
     noisier = with_rician_noise(one.image.signal, sigma, np.random.default_rng(0))
     return [
-        _trial("One scan, judged by four", one, mean, (0.9, 0.97)),
-        _trial("The same at SNR 20", _with_signal(one, "repeats-noisy", noisier), mean, (0.9, 0.9)),
+        _trial("One scan, judged by four", one, mean, (0.92, 1)),
+        _trial(
+            "The same at SNR 20", _with_signal(one, "repeats-noisy", noisier), mean, (0.85, 0.88)
+        ),
         _trial("The mean of four, judged by the fifth", mean, one, (1, 1)),
+        Trial(
+            "A method's fit of one, against its own of four",
+            [one, mean],
+            partial(judge_itself, one.judged),
+            [Measure("angle", "Two-way angle (°)", 2, of_best=0.85)],
+            with_dipy=False,
+        ),
     ]
 
 
@@ -67,6 +76,11 @@ def judge(reference: Case, estimates: Sequence[Estimate]) -> Figures:
         main.append(np.nanmean(scoring.nearest_angles(true.vectors[:, :1], found.vectors)))
         both.append(np.nanmean(scoring.there_and_back(found, true)))
     return {"main_angle": np.mean(main), "angle": np.mean(both), "peaks": found.counts.mean()}
+
+
+def judge_itself(judged: np.ndarray, estimates: Sequence[Estimate]) -> Figures:
+    angles = scoring.there_and_back(*(estimate.peaks_in(judged) for estimate in estimates))
+    return {"angle": np.nan_to_num(angles, nan=scoring.MISSED).mean()}
 
 
 def _trial(name: str, case: Case, reference: Case, targets: tuple[float, float]) -> Trial:

@@ -18,6 +18,7 @@ _SCORING_CODE = (
     "benchmarks/judges/anatomy_trials.py",
     "benchmarks/peers/dipy.py",
     "benchmarks/judges/estimate.py",
+    "benchmarks/judges/implant_trials.py",
     "benchmarks/judges/rules.py",
     "benchmarks/peers/mrtrix.py",
     "benchmarks/judges/repeats.py",
@@ -39,9 +40,10 @@ class Scorecard:
     peers: Mapping[str, Figures]
 
     def best_peer(self, measure: Measure) -> float:
-        """The best figure of MRtrix3's pipelines."""
+        """The best figure of MRtrix3's pipelines, or of the one that the target refers to."""
+        names = [measure.against] if measure.against else peers.MRTRIX_PEERS
         return min(
-            (self.peers[name][measure.key] for name in peers.MRTRIX_PEERS if name in self.peers),
+            (self.peers[name][measure.key] for name in names if name in self.peers),
             key=measure.loss,
         )
 

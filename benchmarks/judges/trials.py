@@ -5,7 +5,9 @@ from dataclasses import replace
 from functools import cache, partial
 
 from benchmarks.data import cases
-from benchmarks.judges import anatomy_trials, repeats, rules
+from benchmarks.data.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN
+from benchmarks.data.implants import HELD_OUT_HOST, TUNING_HOSTS
+from benchmarks.judges import anatomy_trials, implant_trials, repeats, rules
 from benchmarks.judges.measures import Measure, Trial
 from narm_cli.calibration.tensors import fit_tensors
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
@@ -98,8 +100,12 @@ def halves_trial(name: str) -> Trial:
 
 
 _FAMILIES: dict[str, Callable[[], list[Trial]]] = {
-    "anatomy": anatomy_trials.tuning_trials,
-    "held-out": anatomy_trials.held_out_trials,
+    "implants": lambda: [implant_trials.trial(host) for host in TUNING_HOSTS],
+    "implants-held-out": lambda: [implant_trials.trial(HELD_OUT_HOST)],
+    "fanned": partial(anatomy_trials.fanned_trials, TUNING_BRAIN),
+    "fanned-held-out": partial(anatomy_trials.fanned_trials, HELD_OUT_BRAIN),
+    "anatomy": partial(anatomy_trials.sharp_trials, TUNING_BRAIN),
+    "held-out": partial(anatomy_trials.sharp_trials, HELD_OUT_BRAIN),
     "repeats": repeats.trials,
     "paper": lambda: [paper_trial(setting) for setting in PAPER_SETTINGS],
     "bundles": lambda: [bundle_trial(snr) for snr in BUNDLE_SNRS],

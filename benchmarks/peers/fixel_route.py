@@ -21,7 +21,7 @@ _FEW_ROUNDS = (
 )
 
 
-def fit_by_narm(folder: Path, scans: Sequence[Path], options: Sequence[str] = ()) -> None:
+def fit_by_narm(folder: Path, scans: Sequence[Path]) -> None:
     """Write wm.mif, gm.mif and csf.mif for each of the folders `scans`."""
 
     def run(command: str, scan: Path, ending: str, *more: object) -> None:
@@ -37,7 +37,7 @@ def fit_by_narm(folder: Path, scans: Sequence[Path], options: Sequence[str] = ()
     means = _mean_responses(folder, scans, "-legacy")
     given = [word for mean in means for word in ("--response", mean)]
     for scan in scans:
-        run("fit", scan, "mif", *given, "--normalise", "none", *options)
+        run("fit", scan, "mif", *given, "--normalise", "none")
 
 
 def fit_by_mrtrix(
@@ -106,11 +106,14 @@ def compare_groups(folder: Path, people: Sequence[Subject], peak: float) -> None
     _run(folder, "fixelfilter fd smooth fd_smooth -matrix matrix")
     (folder / "files.txt").write_text("".join(f"{subject.name}.mif\n" for subject in people))
     np.savetxt(folder / "design.txt", [[1, subject.is_patient] for subject in people], "%d")
-    (folder / "contrast.txt").write_text("0 -1\n")
-    _run(
-        folder,
-        "fixelcfestats fd_smooth files.txt design.txt contrast.txt matrix stats -nshuffles 400",
-    )
+    find_changes(folder, "stats", -1)
+
+
+def find_changes(folder: Path, name: str, sign: int) -> None:
+    """Test for a change of this `sign` in the patients, into the folder of this `name`."""
+    (folder / "contrast.txt").write_text(f"0 {sign}\n")
+    inputs = "fd_smooth files.txt design.txt contrast.txt matrix"
+    _run(folder, f"fixelcfestats {inputs} {name} -nshuffles 400")
 
 
 def _mean_responses(folder: Path, scans: Sequence[Path], *options: str) -> list[Path]:

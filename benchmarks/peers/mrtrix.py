@@ -23,7 +23,7 @@ from narm_cli.io.tables.responses import load_response, save_response
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Response, Responses
 
-CSD, MSMT_8, MSMT_12 = MRTRIX_PEERS = ("csd", "msmt_csd 8", "msmt_csd 12")
+CSD, MSMT_6, MSMT_8, MSMT_12 = MRTRIX_PEERS = ("csd", "msmt_csd 6", "msmt_csd 8", "msmt_csd 12")
 
 _GRADIENTS = ("-fslgrad", "dwi.bvec", "dwi.bval")
 
@@ -69,7 +69,7 @@ def denoised(case: Case) -> Path:
             save_image(case.folder / "denoised.nii", case.image.signal, case.image.voxels)
             return
         patch = ["-extent", case.patch] if case.patch else []
-        arguments = ["dwi.nii", "denoised.nii", "-mask", "mask.nii", *patch]
+        arguments = ["dwi.nii", "denoised.nii", "-mask", "mask.nii", "-noise", "noise.nii", *patch]
         mrtrix("dwidenoise", *arguments, folder=case.folder)
 
     once(case.folder / "denoised", make)
@@ -78,7 +78,7 @@ def denoised(case: Case) -> Path:
 
 def shell_response(case: Case, source: str, shell: int) -> Response:
     """The single-fibre response on one shell alone."""
-    rows = _responses(case, source).wm.coefficients
+    rows = responses_of(case, source).wm.coefficients
     return Response(rows[[shell]], case.image.gradients.shells[[shell]])
 
 
@@ -95,7 +95,7 @@ def read(case: Case, path: Path) -> np.ndarray:
     return open_image(path).read(case.scan.voxels)
 
 
-def _responses(case: Case, source: str) -> Responses:
+def responses_of(case: Case, source: str) -> Responses:
     if case.responses is not None:
         return case.responses
 
@@ -106,8 +106,7 @@ def _responses(case: Case, source: str) -> Responses:
         )
 
     wm, gm, csf = (case.folder / f"dhollander-{tissue}.txt" for tissue in ("wm", "gm", "csf"))
-    # The masks are thin or have no rim, so they are not eroded.
-    estimate("dhollander", wm, gm, csf, "-mask", "mask.nii", "-erode", 0)
+    estimate("dhollander", wm, gm, csf, "-mask", "mask.nii", "-erode", case.erosion)
     if source == "tournier":
         # Its own file has no b=0 row, which a fit of two tissues needs.
         estimate("tournier", "tournier.txt", "-mask", "mask.nii", "-voxels", "tournier-voxels.nii")
@@ -124,7 +123,7 @@ def _csd(case: Case, source: str, shell: int) -> Estimate:
 
 def msmt(case: Case, source: str, lmax: int) -> Estimate:
     tissues = ("wm", "gm", "csf") if len(case.image.gradients.shells) > 2 else ("wm", "csf")
-    used = {tissue: getattr(_responses(case, source), tissue) for tissue in tissues}
+    used = {tissue: getattr(responses_of(case, source), tissue) for tissue in tissues}
     options = ["-lmax", str(lmax) + ",0" * (len(tissues) - 1)]
     task = f"msmt{lmax}-{source}-{len(tissues)}tissue"
     tables = _dwi2fod(case, task, "msmt_csd", list(used.values()), options)

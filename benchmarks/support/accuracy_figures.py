@@ -16,8 +16,10 @@ from narm_cli.report import canvas, glyphs
 from narm_cli.report.planes import AXIAL, TITLE_PAD, Plane, side_by_side
 
 _FAMILY_NAMES = {
-    "anatomy": "Tuning anatomy, ",
-    "held-out": "Held-out anatomy, ",
+    "fanned": "Fanned, tuning, ",
+    "fanned-held-out": "Fanned, held out, ",
+    "anatomy": "Sharp, tuning, ",
+    "held-out": "Sharp, held out, ",
     "repeats": "Repeats, ",
     "paper": "Paper's phantom, ",
     "bundles": "Tubes, ",
