@@ -8,6 +8,7 @@ Run it on an idle machine. It needs 2 GB of disk in benchmarks/work/.
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import click
 import nibabel as nib
@@ -15,18 +16,70 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.support import processes, tables
-from benchmarks.support.workspace import CHECKOUT, WORK
+from benchmarks.support.workspace import CHECKOUT, WORK, real_scan
+
+_FIT = ("fit", "dwi.nii.gz", "--mask", "mask.nii.gz", "-o", "fod.nii.gz")
+_PEER_VOXELS = 2000
+
+
+def _simulated(share: float) -> Path:
+    folder = WORK / f"large-{share:g}"
+    if not (folder / "mask.nii.gz").exists():
+        make = (sys.executable, "-m", "benchmarks.data.large_scan", folder, share)
+        processes.measure(*make, folder=CHECKOUT)
+    return folder
+
+
+def against_msmt(threads: int) -> str:
+    """The peer works voxel by voxel, so its time is that of a sample, scaled up.
+
+    It is given narm's responses, and is not charged for reading or writing.
+    """
+    folder = _simulated(0.1)
+    ours = processes.narm(*_FIT, folder=folder, threads=threads).seconds
+    tissues = ("-o", "wm.txt", "--gm", "gm.txt", "--csf", "csf.txt")
+    processes.narm("response", *_FIT[1:4], *tissues, folder=folder, threads=threads)
+    mask = nib.load(folder / "mask.nii.gz")
+    inside = np.flatnonzero(np.asarray(mask.dataobj))
+
+    def peer(count: int) -> float:
+        sample = np.zeros(mask.shape, np.uint8)
+        sample.flat[inside[:: len(inside) // count][:count]] = 1
+        nib.save(nib.Nifti1Image(sample, mask.affine), folder / "sample.nii")
+        pairs = [name for t in ("wm", "gm", "csf") for name in (f"{t}.txt", f"{t}.nii")]
+        commands = (
+            ("dwidenoise", "dwi.nii.gz", "denoised.nii"),
+            ("dwi2fod", "msmt_csd", "denoised.nii", *pairs, "-fslgrad", "dwi.bvec", "dwi.bval"),
+        )
+        options = ("-mask", "sample.nii", "-force", "-quiet", "-nthreads", threads)
+        return sum(processes.measure(*c, *options, folder=folder).seconds for c in commands)
+
+    theirs = (peer(_PEER_VOXELS + 1) - peer(1)) * len(inside) / _PEER_VOXELS
+    row = [f"{len(inside):,}", f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.3f}×", "≤ 0.2×"]
+    header = ["Mask voxels", "narm (s)", "`dwidenoise` + `msmt_csd` (s)", "Ratio", "Target"]
+    return tables.markdown(header, [row])
+
+
+def real_brains(threads: int) -> str:
+    """A real scan of HCP size, beside one of the usual size."""
+    rows, folder = [], WORK / "speed"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in ("philips-brain32", "sherbrooke-1.2mm"):
+        dwi, mask = (real_scan(name).resolve() / f"{stem}.nii.gz" for stem in ("dwi", "mask"))
+        cost = processes.narm(
+            "fit", dwi, "--mask", mask, "-o", "real.nii.gz", folder=folder, threads=threads
+        )
+        voxels = np.count_nonzero(nib.load(mask).dataobj)
+        figures = (f"{cost.seconds:.0f}", f"{cost.peak_bytes / processes.GIB:.2f}")
+        rows.append([f"`{name}`", f"{voxels:,}", *figures, f"{1e3 * cost.seconds / voxels:.3f}"])
+    return tables.markdown(["Scan", "Mask voxels", "Seconds", "Peak GiB", "ms per voxel"], rows)
 
 
 def scaling(threads: int) -> str:
     rows, per_voxel = [], []
     for share in (0.1, 1.0):
-        folder = WORK / f"large-{share:g}"
-        if not (folder / "mask.nii.gz").exists():
-            make = (sys.executable, "-m", "benchmarks.data.large_scan", folder, share)
-            processes.measure(*make, folder=CHECKOUT)
-        fit = ("fit", "dwi.nii.gz", "--mask", "mask.nii.gz", "-o", "fod.nii.gz")
-        cost = processes.narm(*fit, folder=folder, threads=threads)
+        folder = _simulated(share)
+        cost = processes.narm(*_FIT, folder=folder, threads=threads)
         mask = np.asarray(nib.load(folder / "mask.nii.gz").dataobj)
         voxels = np.count_nonzero(mask)
         per_voxel.append(np.array([cost.seconds * 1e3, cost.peak_bytes / 1024]) / voxels)
@@ -90,8 +143,14 @@ def _least_seconds(job: Callable[[], object]) -> float:
 @click.command()
 @click.option("--threads", default=2, show_default=True)
 def main(threads: int) -> None:
-    """Measure both, and write their tables in the docs."""
-    for name, text in [("scaling", scaling(threads)), ("solver-rate", solver_rate())]:
+    """Write the tables in the docs."""
+    texts = {
+        "real-brains": real_brains(threads),
+        "against-msmt": against_msmt(threads),
+        "scaling": scaling(threads),
+        "solver-rate": solver_rate(),
+    }
+    for name, text in texts.items():
         click.echo(text)
         tables.publish(name, text)
 

@@ -23,7 +23,7 @@ from benchmarks.support.processes import GIB, Cost, measure
 from benchmarks.support.workspace import CHECKOUT, WORK, UnavailableError, mrtrix, real_scan
 
 # Each method's target, as a multiple of the baseline.
-_METHODS = {"narm-plus": 0.35, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
+_METHODS = {"narm-plus": 0.3, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
 _EFFICIENCY = 0.85
 _ROUNDS = 3
 _SS3T_VOXELS = 2000

@@ -83,6 +83,7 @@ def _shaping(settings: Mapping[str, object]) -> list[str]:
         ),
         "The FOD's mass was penalised too, and FODs were faded out where their anisotropy could "
         "not be told from noise.": settings["method"] == "narm-plus",
+        "The penalty followed each voxel's noise and residual.": is_local,
         "The amounts of the tissues were then refitted without the penalty.": is_local,
         "Each lobe was averaged with the voxels that it points to.": settings.get("continuation"),
     }

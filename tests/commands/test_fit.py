@@ -99,6 +99,7 @@ def test_maps_and_a_given_noise_level():
     np.testing.assert_array_equal(read("new/maps/noise.nii.gz"), sigma)
     assert np.median(read("new/maps/peak_count.nii.gz")) == 1
     assert read("new/maps/neighbours.nii.gz").min() > 0.99
+    assert np.median(read("new/maps/dispersion.nii.gz")) < 15
     assert fit(SCAN, "--sigma", 9)[0]["parameters"]["median_sigma"] == 9
 
 

@@ -122,6 +122,11 @@ def test_reports_from_the_fit_and_from_its_files_keep_text_as_text():
     for page in (Path(name).read_text("utf-8") for name in ("fit.html", "later.html")):
         assert "&lt;b&gt;dwi" in page and "<b>dwi" not in page
         assert "1 of 120 voxels was skipped" in page and "--mask mask.nii" in page
+        assert "Fibre dispersion" in page
+    # The maps of narm 0.2.0 lack this one.
+    Path("maps/dispersion.nii.gz").unlink()
+    narm("report", "fod.nii", "--maps", "maps", "-o", "earlier.html")
+    assert "Fibre dispersion" not in Path("earlier.html").read_text("utf-8")
 
 
 def test_report_of_an_old_or_foreign_fod_and_of_a_spoilt_sidecar():

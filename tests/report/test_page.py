@@ -50,11 +50,12 @@ def subject():
 
 
 def test_a_fit_shows_every_picture_and_needs_nothing_else(subject):
-    page = Page(render(replace(subject, fractions=np.ones((64, 3)))))
+    page = Page(render(replace(subject, fractions=np.ones((64, 3)), dispersion=np.ones(64))))
     assert list(page.pictures) == [
         "Fibre directions",
         "FODs where fibres cross",
         "Number of peaks",
+        "Fibre dispersion",
         "Tissues",
         "Noise",
         "Effective number of neighbours",
@@ -119,3 +120,14 @@ def test_each_method_has_its_own_paragraph_and_every_citation_its_reference(subj
     assert len({text.replace(f"(method {name})", "") for name, text in texts.items()}) == len(texts)
     authors = [reference.split()[0] for reference in methods.references(texts["narm-ot"])]
     assert authors == ["Yang", "Veraart", "Schilling"]
+
+
+def test_the_paragraph_names_the_steps_of_the_version_that_made_the_fit(subject):
+    phantom = paper_phantom(size=4)
+    today = fit(phantom.scan, phantom.responses).parameters
+    earlier = {"method": "narm-plus", "dispersion": 0.03, "continuation": 0.2}
+    new, old = (methods.paragraph(replace(subject, parameters=p)) for p in (today, earlier))
+    for words in ("a width of their own", "refitted without the penalty"):
+        assert words in new and words not in old
+    for words in ("usual single fibre", "voxels that it points to"):
+        assert words in old and words not in new

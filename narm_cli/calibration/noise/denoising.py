@@ -20,8 +20,8 @@ from narm_cli.model.lattice import RowFinder
 _BLOCK_VOXELS = 64
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 200
 # The evidence grows over these ranges. Raw scans have a trace of 0.9 to 2 and, where that is high,
-# a slope of up to 1.35. Most denoised ones have 1.8 to 5, and 1.6 or more.
-_TRACE, _SLOPE = (1.15, 1.5), (1.35, 1.55)
+# a slope of up to 1.3. Denoised ones have 1.4 to 5, and 1.4 or more: least with many volumes.
+_TRACE, _SLOPE = (1.15, 1.5), (1.32, 1.44)
 # Keeping r components of N voxels leaves r/N of the variance in the spare coordinates. The usual
 # 125 voxels, and four components or more, give this bound.
 _MOST_EXCESS = 30.0

@@ -108,3 +108,16 @@ def test_a_raw_scan_with_motion_is_not_taken_for_denoised_whatever_its_mask(real
 def test_the_words_for_denoising_follow_the_evidence(evidence, excess, words):
     said = describe_noise({"correlation": [0, 0, 0], "denoised": evidence, "over_plateau": excess})
     assert words in said and bool(said) == bool(words)
+
+
+def test_a_denoiser_is_recognised_in_a_real_scan_of_many_volumes(mrtrix, real_scan, here):
+    folder = real_scan("stroke-4mm")
+    mrtrix("dwidenoise", folder / "dwi.nii.gz", "denoised.nii", "-mask", folder / "mask.nii.gz")
+    files = {
+        "bval": folder / "dwi.bval",
+        "bvec": folder / "dwi.bvec",
+        "mask": folder / "mask.nii.gz",
+    }
+    scans = (load_scan(dwi, **files) for dwi in (folder / "dwi.nii.gz", "denoised.nii"))
+    raw, denoised = (measure_noise(scan.select_voxels(scan.usable())) for scan in scans)
+    assert raw.denoising.evidence == 0 and denoised.denoising.evidence > 0.7
