@@ -8,7 +8,7 @@ import click
 from narm_cli.commands.base import Command
 from narm_cli.commands.parameters import FOLDER
 
-# Large enough for the gradient check to reach a verdict.
+# Large enough for the gradient check to find swapped axes.
 _BUNDLES_SIZE = 28
 
 

@@ -44,7 +44,7 @@ def versines(spreads: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
     the peak. As the spread grows, that becomes uniform.
     """
     width = _FREEDOM * spreads**2 / 2
-    on_hemisphere = -np.expm1(-_FREEDOM / 2 * np.log1p(1 / width))
+    on_hemisphere = _on_hemisphere(width)
     return np.minimum(width * np.expm1(-2 / _FREEDOM * np.log1p(-shares * on_hemisphere)), 1)
 
 
@@ -61,9 +61,13 @@ def fitted_spreads(known: np.ndarray, angles: np.ndarray, features: np.ndarray) 
 
     def deviance(slopes: np.ndarray) -> float:
         width = half * np.exp(2 * np.clip(x @ slopes, -12, 6))
-        on_hemisphere = -np.expm1(-half * np.log1p(1 / width))
-        losses = np.log(width * on_hemisphere) + (half + 1) * np.log1p(falls / width)
+        losses = np.log(width * _on_hemisphere(width)) + (half + 1) * np.log1p(falls / width)
         return float(losses.sum() + np.sum((slopes - start) ** 2)) / len(x)
 
     slopes = minimize(deviance, start).x
     return np.exp(np.clip(features @ slopes[1:] + slopes[0], -12, 6)).astype(np.float32)
+
+
+def _on_hemisphere(width: np.ndarray) -> np.ndarray:
+    """The share of the unbounded distribution that lies within 90° of the peak."""
+    return -np.expm1(-_FREEDOM / 2 * np.log1p(1 / width))

@@ -3,7 +3,6 @@
 import logging
 
 import numpy as np
-from scipy import ndimage
 
 from narm_cli.estimators.result import Status
 from narm_cli.model.voxels import Voxels
@@ -45,4 +44,6 @@ def tell_troubles(name: str, voxels: Voxels, status: np.ndarray) -> None:
 
 def _deep(voxels: Voxels) -> np.ndarray:
     """Which rows lie further in than the mask's rim."""
+    from scipy import ndimage
+
     return voxels.take(ndimage.binary_erosion(voxels.mask, iterations=_RIM))

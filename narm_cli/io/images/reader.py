@@ -16,6 +16,7 @@ from narm_cli.io.images.headers import Header
 from narm_cli.io.paths import PathLike, beside
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.memory import available_memory
+from narm_cli.runtime.messages import counted
 
 # Two grids are one if no voxel centre is further than this, in voxels, from its counterpart.
 _SAME_PLACE = 0.05
@@ -154,7 +155,7 @@ def open_volume(path: PathLike, like: Image, *, role: str, volumes: int = 1) -> 
     image = open_image(path)
     if (found := image.header.volumes) != volumes:
         raise InputError(
-            f"{image.path} has {found} volume{'s' * (found != 1)}, but {role} has "
+            f"{image.path} has {counted(found, 'volume')}, but {role} has "
             f"{'one' if volumes == 1 else volumes}. Check that it is the right file."
         )
     image.require_grid_of(like, interpolation="nearest" if volumes == 1 else "linear")
