@@ -17,7 +17,7 @@ from narm_cli.solver.problem import Effort, Problem
 
 DEFAULT_TOLERANCE = 2.5e-3
 # narm-plus runs the solver with a larger ρ, and so with shorter steps.
-_PLUS_TOLERANCE = 1.3e-3
+_PLUS_TOLERANCE = 1.1e-3
 _MOST_ITERATIONS = 2000
 
 

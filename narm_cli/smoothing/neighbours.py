@@ -67,6 +67,9 @@ def plane_weights(neighbours: Neighbours, ridges: np.ndarray) -> np.ndarray:
 
 def padded(table: np.ndarray) -> np.ndarray:
     """The table in float32, with zero columns added up to a whole number of SIMD groups."""
-    table = np.ascontiguousarray(table, np.float32)
-    missing = -table.shape[1] % WIDTH
-    return np.pad(table, [(0, 0), (0, missing)]) if missing else table
+    rows, columns = table.shape
+    if not columns % WIDTH:
+        return np.ascontiguousarray(table, np.float32)
+    wider = np.zeros((rows, columns + -columns % WIDTH), np.float32)
+    wider[:, :columns] = table
+    return wider

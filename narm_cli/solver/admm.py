@@ -16,9 +16,9 @@ from narm_cli.solver.iteration import (
     THRESHOLD,
     Operators,
     Scratch,
-    fit_data,
+    renew_targets,
     rescale_duals,
-    update_splits,
+    run_round,
 )
 from narm_cli.solver.tiles import columns
 
@@ -43,7 +43,7 @@ def run(
     """
     size, rank, count = len(ops.damping), len(ops.curvature), len(voxels[0])
     splits = (ops.state_size, 4 * len(ops.penalty_weights), 4 * ops.grid_orbits)
-    scratch = Scratch(*map(columns, (*splits, size, size, size, rank, rank, rank, LANE_ROWS)))
+    scratch = Scratch(*map(columns, (*splits, *[size] * 5, *[rank] * 3, LANE_ROWS)))
     solutions, iterations = np.empty((count, size), np.float32), np.zeros(count, np.int32)
     _run(ops, scratch, voxels, most_iterations, (states, solutions, iterations, np.full(WIDTH, -1)))
     return solutions, iterations
@@ -70,10 +70,9 @@ def _run(
                 occupants[lane], waiting, busy = waiting, waiting + 1, busy + 1
 
         rescale_duals(ops, scratch)
-        update_splits(ops, scratch, 0.0)  # A step of zero only renews the targets.
-        for _ in range(_ITERATIONS_PER_CHECK):
-            fit_data(ops, scratch)
-            update_splits(ops, scratch, ops.relaxation)
+        renew_targets(ops, scratch)
+        for _ in range(_ITERATIONS_PER_CHECK // ops.round_length):
+            run_round(ops, scratch)
 
         for lane in range(WIDTH):
             voxel = occupants[lane]

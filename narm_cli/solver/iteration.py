@@ -1,8 +1,11 @@
-"""One ADMM iteration, on as many voxels as there are SIMD lanes.
+"""ADMM's iterations, on as many voxels as there are SIMD lanes.
 
 It is ADMM in Douglas–Rachford form, so each split needs one number per row: its state is the
 sum of the split variable and its scaled dual. The change of the state holds the primal and the
 dual residual together. Every linear map is a float32 matrix product, with a column per voxel.
+
+A slight penalty's dual hardly changes, so a *round* may hold the needlets for several iterations.
+Their target then just follows the solution, less that dual. The fixed points are the same.
 """
 
 from typing import NamedTuple
@@ -29,7 +32,7 @@ class Operators(NamedTuple):
     to_data: Tiles
     from_data: Tiles
     penalty_weights: np.ndarray
-    """The share of λ on each needlet orbit."""
+    """The share of λ on each needlet orbit. The first is the constant's, which is not negative."""
     grid_orbits: int
     damping: np.ndarray
     """The inverse of the two splits' joint metric, which is diagonal."""
@@ -38,6 +41,7 @@ class Operators(NamedTuple):
     least_rho: float
     rho_per_gradient: float
     relaxation: float
+    round_length: int
 
     @property
     def state_size(self) -> int:
@@ -53,6 +57,8 @@ class Scratch(NamedTuple):
     grid_sums: np.ndarray
     x: np.ndarray
     pull: np.ndarray
+    first_pull: np.ndarray
+    dual: np.ndarray
     correction: np.ndarray
     signal: np.ndarray
     gain: np.ndarray
@@ -66,8 +72,8 @@ def rescale_duals(ops: Operators, scratch: Scratch) -> None:
     """The dual is the part of a needlet's state within the threshold, and of the grid's below 0."""
     state, zero, first = scratch.state, filled(0), 4 * len(ops.penalty_weights)
     for row in range(first):
-        high = broadcast(ops.penalty_weights, row // 4) * load(scratch.lane, OLD_THRESHOLD)
-        dual = min(max(load(state, row), zero - high), high)
+        low, high = _bounds(ops, row // 4, load(scratch.lane, OLD_THRESHOLD))
+        dual = min(max(load(state, row), low), high)
         store(state, row, load(state, row) + dual * load(scratch.lane, NEEDLET_GROWTH))
     for row in range(first, first + 4 * ops.grid_orbits):
         dual = min(load(state, row), zero)
@@ -77,10 +83,38 @@ def rescale_duals(ops: Operators, scratch: Scratch) -> None:
 
 
 @kernel
-def fit_data(ops: Operators, scratch: Scratch) -> None:
+def renew_targets(ops: Operators, scratch: Scratch) -> None:
+    """After a change of the states. Steps of zero leave nothing else."""
+    _update_needlets(ops, scratch, 0.0)
+    _update_grid(ops, scratch, 0.0)
+
+
+@kernel
+def run_round(ops: Operators, scratch: Scratch) -> None:
+    """Move the grid's state `round_length` times, and the needlets' once."""
+    x, pull, first_pull = scratch.x, scratch.pull, scratch.first_pull
+    multiply(ops.from_needlets, scratch.needlet_sums, pull)
+    for k in range(len(ops.damping)):
+        store(first_pull, k, load(pull, k))
+    if ops.round_length > 1:
+        _hold_dual(ops, scratch)
+    for iteration in range(ops.round_length):
+        for k in range(len(ops.damping) if iteration else 0):
+            store(pull, k, load(x, k) - load(scratch.dual, k))
+        _fit_data(ops, scratch)
+        _update_grid(ops, scratch, ops.relaxation)
+    # The needlets catch up with their target, and take the last iteration's step.
+    for k in range(len(ops.damping)):
+        behind = filled(1 / ops.relaxation) * (load(pull, k) - load(first_pull, k))
+        store(pull, k, load(x, k) - load(pull, k) + behind)
+    multiply(ops.to_needlets, pull, scratch.needlet_sums)
+    _update_needlets(ops, scratch, ops.relaxation)
+
+
+@kernel
+def _fit_data(ops: Operators, scratch: Scratch) -> None:
     """The least-squares step: the point nearest both splits' targets that explains the signal."""
     x, pull, misfit, correction = scratch.x, scratch.pull, scratch.misfit, scratch.correction
-    multiply(ops.from_needlets, scratch.needlet_sums, pull)
     multiply(ops.from_grid, scratch.grid_sums, x)
     for k in range(len(ops.damping)):
         store(x, k, broadcast(ops.damping, k) * (load(pull, k) + load(x, k)))
@@ -90,33 +124,15 @@ def fit_data(ops: Operators, scratch: Scratch) -> None:
     multiply(ops.from_data, misfit, correction)
     for k in range(len(ops.damping)):
         store(x, k, load(x, k) + load(correction, k))
-        store(pull, k, load(x, k) - load(pull, k))
-    multiply(ops.to_needlets, pull, scratch.needlet_sums)
     multiply(ops.to_grid, x, scratch.grid_sums)
 
 
 @kernel
-def update_splits(ops: Operators, scratch: Scratch, relaxation: float) -> None:
-    """Move both states, and leave their reflections in the sums as the next targets."""
+def _update_grid(ops: Operators, scratch: Scratch, relaxation: float) -> None:
+    """Move the state, and leave its reflection in the sums as the next target."""
     state, step, zero = scratch.state, filled(relaxation), filled(0)
+    sums, first, n = scratch.grid_sums, 4 * len(ops.penalty_weights), ops.grid_orbits
     change = zero
-
-    sums, n = scratch.needlet_sums, len(ops.penalty_weights)
-    for orbit in range(n):
-        high = broadcast(ops.penalty_weights, orbit) * load(scratch.lane, THRESHOLD)
-        low = zero - high
-        a, b, c, d = _mix(_load_four(sums, orbit, n))
-        p, q, r, s = _load_four(state, 4 * orbit, 1)
-        a, b = a - min(max(p, low), high), b - min(max(q, low), high)
-        c, d = c - min(max(r, low), high), d - min(max(s, low), high)
-        change += a * a + b * b + c * c + d * d
-        p, q, r, s = p + step * a, q + step * b, r + step * c, s + step * d
-        _store_four(state, 4 * orbit, 1, (p, q, r, s))
-        a, b = min(max(p, low), high), min(max(q, low), high)
-        c, d = min(max(r, low), high), min(max(s, low), high)
-        _store_four(sums, orbit, n, _mix((p - a - a, q - b - b, r - c - c, s - d - d)))
-
-    sums, first, n = scratch.grid_sums, 4 * n, ops.grid_orbits
     for orbit in range(n):
         a, b, c, d = _mix(_load_four(sums, orbit, n))
         p, q, r, s = _load_four(state, first + 4 * orbit, 1)
@@ -126,6 +142,50 @@ def update_splits(ops: Operators, scratch: Scratch, relaxation: float) -> None:
         _store_four(state, first + 4 * orbit, 1, (p, q, r, s))
         _store_four(sums, orbit, n, _mix((abs(p), abs(q), abs(r), abs(s))))
     store(scratch.lane, CHANGE, change)
+
+
+@kernel
+def _update_needlets(ops: Operators, scratch: Scratch, relaxation: float) -> None:
+    """The same for the needlets, whose change per iteration is added to the grid's."""
+    state, step = scratch.state, filled(relaxation)
+    sums, n = scratch.needlet_sums, len(ops.penalty_weights)
+    change = filled(0)
+    for orbit in range(n):
+        bounds = _bounds(ops, orbit, load(scratch.lane, THRESHOLD))
+        a, b, c, d = _mix(_load_four(sums, orbit, n))
+        p, q, r, s = _load_four(state, 4 * orbit, 1)
+        e, f, g, h = _clipped((p, q, r, s), bounds)
+        a, b, c, d = a - e, b - f, c - g, d - h
+        change += a * a + b * b + c * c + d * d
+        p, q, r, s = p + step * a, q + step * b, r + step * c, s + step * d
+        _store_four(state, 4 * orbit, 1, (p, q, r, s))
+        a, b, c, d = _clipped((p, q, r, s), bounds)
+        _store_four(sums, orbit, n, _mix((p - a - a, q - b - b, r - c - c, s - d - d)))
+    store(scratch.lane, CHANGE, load(scratch.lane, CHANGE) + filled(ops.round_length**-2.0) * change)
+
+
+@kernel
+def _hold_dual(ops: Operators, scratch: Scratch) -> None:
+    """The needlets' dual, in the solution's coordinates."""
+    sums, n = scratch.needlet_sums, len(ops.penalty_weights)
+    for orbit in range(n):
+        bounds = _bounds(ops, orbit, load(scratch.lane, THRESHOLD))
+        _store_four(sums, orbit, n, _mix(_clipped(_load_four(scratch.state, 4 * orbit, 1), bounds)))
+    multiply(ops.from_needlets, sums, scratch.dual)
+
+
+@kernel
+def _bounds(ops: Operators, orbit: int, threshold: Lanes) -> tuple[Lanes, Lanes]:
+    """Those of an orbit's dual. The constant's penalty is linear, so its dual is known."""
+    high = broadcast(ops.penalty_weights, orbit) * threshold
+    return filled(-1 if orbit else 1) * high, high
+
+
+@kernel
+def _clipped(four: Four, bounds: tuple[Lanes, Lanes]) -> Four:
+    (a, b, c, d), (low, high) = four, bounds
+    a, b = min(max(a, low), high), min(max(b, low), high)
+    return a, b, min(max(c, low), high), min(max(d, low), high)
 
 
 @kernel

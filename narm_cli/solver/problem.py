@@ -24,12 +24,15 @@ class Pace:
         first_rho: Where ρ starts, as a share of the design's curvature at degree 2.
         rho_per_gradient: Where ρ moves to, in units of the gradient over the solution.
         relaxation: The length of a step, under 2.
+        round_length: The iterations for each update of the needlets: 1, 2, 5 or 10. More than one
+            suits a slight penalty, and needs a `grid_weight` of over twice as much.
     """
 
     grid_weight: float = 30.0
     first_rho: float = 2e-3
     rho_per_gradient: float = 0.8
     relaxation: float = 1.7
+    round_length: int = 1
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,7 @@ class Problem:
             least_rho=_LEAST_RHO * curvature,
             rho_per_gradient=pace.rho_per_gradient,
             relaxation=pace.relaxation,
+            round_length=pace.round_length,
         )
 
     def cold_states(self, count: int) -> np.ndarray:

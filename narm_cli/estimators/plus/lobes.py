@@ -18,7 +18,11 @@ _DEGREES = {
 _RUNGS = np.array(
     [-0.005, 0.003, 0.009, 0.015, 0.019, 0.025, 0.03, 0.034, 0.041, 0.049, 0.059, 0.07]
 )
-_PACE = Pace(grid_weight=8.0, first_rho=0.02, rho_per_gradient=4.0, relaxation=1.9)
+_PACE = Pace(
+    grid_weight=24.0, first_rho=0.007, rho_per_gradient=2.3, relaxation=1.9, round_length=5
+)
+# A coordinate with under this share of degree 2's gain would need an SNR of hundreds to be seen.
+_LEAST_GAIN = 0.01
 
 
 def narrowest(lmax: int) -> float:
@@ -43,9 +47,8 @@ class LobeProblem:
             n, (own, mesh) = harmonics.degrees(degree), _DEGREES[max(degree, 8)]
             blur = np.exp(-(width - own) * n * (n + 1))
             design = np.hstack([matrix[:, : len(n)] * blur, matrix[:, self._count :]])
-            self._rungs.append(
-                (Problem(design, degree, mass_weight, _PACE, mesh), np.minimum(blur, 1))
-            )
+            problem = Problem(_visible(design), degree, mass_weight, _PACE, mesh)
+            self._rungs.append((problem, np.minimum(blur, 1)))
 
     def solve(
         self, signals: np.ndarray, widths: np.ndarray, penalties: np.ndarray, effort: Effort
@@ -70,3 +73,10 @@ class LobeProblem:
                 fibres[rows] += sharp @ problem.design[:, : len(blur)].T
                 converged[rows] &= solution.converged
         return full, fibres, converged
+
+
+def _visible(design: np.ndarray) -> np.ndarray:
+    """The design without its faintest coordinates, each of which would cost the solver a row."""
+    left, gains, right = np.linalg.svd(design.astype(np.float64), full_matrices=False)
+    gains[gains < _LEAST_GAIN * np.linalg.norm(design[:, 1:6]) / np.sqrt(5)] = 0
+    return (left * gains) @ right

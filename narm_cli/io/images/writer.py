@@ -58,29 +58,31 @@ def _save(path: Path, volumes: _Volumes, voxels: Voxels, content: str) -> None:
     header = header_bytes(voxels.shape + volumes.shape, voxels.affine, dtype, description)
     places = np.ravel_multi_index(voxels.index, voxels.shape, order="F")
 
-    def piece(number: int) -> bytes:
+    def piece(number: int) -> memoryview:
         if number == 0:
-            return header
+            return memoryview(header)
         volume = np.full(voxels.mask.size, volumes.blank, dtype)
-        volume[places] = volumes.column(number - 1)
-        return volume.tobytes()
+        volume[places] = np.ascontiguousarray(volumes.column(number - 1), dtype)
+        return volume.data.cast("B")
+
+    def deflated(number: int) -> tuple[memoryview, bytes]:
+        """The piece, and its part of the stream. Pieces are compressed apart, so in parallel."""
+        # Looking only for runs of one byte is quicker, and loses nothing unless the fill is NaN.
+        strategy = zlib.Z_RLE if volumes.blank == 0 else zlib.Z_DEFAULT_STRATEGY
+        compressor = zlib.compressobj(level=1, wbits=-zlib.MAX_WBITS, strategy=strategy)
+        plain = piece(number)
+        return plain, compressor.compress(plain) + compressor.flush(zlib.Z_SYNC_FLUSH)
 
     count, label = 1 + math.prod(volumes.shape), f"writing {path.name}"
     with new_file(path) as stream:
         if path.suffix.lower() == ".gz":
-            _write_gzip(stream, in_order(count, lambda number: _deflated(piece(number)), label))
+            _write_gzip(stream, in_order(count, deflated, label))
         else:
             stream.writelines(in_order(count, piece, label))
 
 
-def _deflated(piece: bytes) -> tuple[bytes, bytes]:
-    """The piece, and its part of a deflate stream. Pieces are compressed apart, so in parallel."""
-    compressor = zlib.compressobj(level=1, wbits=-zlib.MAX_WBITS)
-    return piece, compressor.compress(piece) + compressor.flush(zlib.Z_SYNC_FLUSH)
-
-
-def _write_gzip(stream: BinaryIO, pieces: Iterable[tuple[bytes, bytes]]) -> None:
-    """One ordinary gzip member, from the results of `_deflated`."""
+def _write_gzip(stream: BinaryIO, pieces: Iterable[tuple[memoryview, bytes]]) -> None:
+    """One ordinary gzip member, from each piece and its part of a deflate stream."""
     checksum = size = 0
     stream.write(_GZIP_HEADER)
     for plain, compressed in pieces:

@@ -12,12 +12,17 @@ from scipy.linalg import block_diag
 
 from narm_cli.model.correlation import Correlation
 from narm_cli.model.lattice import RING, RowFinder
+from narm_cli.runtime.jit import kernel
 from narm_cli.runtime.parallel import for_chunks, in_order
 from narm_cli.smoothing.plus.shrinkage import optimal_gains
 
 # One of each opposite pair of neighbours, at one step and at two.
 _OFFSETS = np.vstack([RING, 2 * RING])
 _BOTH_WAYS = np.vstack([_OFFSETS, -_OFFSETS])
+# For each of those, all of them by their distance from its middle.
+_STAND_INS = np.argsort(
+    np.sum((_BOTH_WAYS - _BOTH_WAYS[:, None] / 2) ** 2, axis=2), axis=1, kind="stable"
+)
 _MOST_SAMPLES = 40_000
 _CHUNK = 1024
 # Zero-filled noise has no power at high frequencies. This much is assumed there, so it can divide.
@@ -35,17 +40,16 @@ class Patches:
         pairs = len(_OFFSETS)
         summing = block_diag(1, np.hstack([np.eye(pairs)] * 2))
         noise = summing @ correlation.among(np.vstack([[0, 0, 0], _BOTH_WAYS])) @ summing.T
-        self._parts, centres = [], []
-        for columns, size in [(slice(0, wide), 1 + pairs), (slice(wide, count), 1 + len(RING))]:
-            values, vectors = np.linalg.eigh(noise[:size, :size])
+        # Unsigned, so that the kernel need not allow for negative indices.
+        self._spans = np.array([(0, wide, pairs), (wide, count - wide, len(RING))], np.uint64)
+        whitenings, centres = [], []
+        for _, columns, used in self._spans.tolist():
+            values, vectors = np.linalg.eigh(noise[: 1 + used, : 1 + used])
             roots = np.sqrt(np.maximum(values, 0) + _LEAST_NOISE)
-            self._parts.append((columns, ((vectors / roots) @ vectors.T).astype(np.float32)))
-            centre = (vectors * roots) @ vectors[0]
-            centres.append(np.kron(centre[:, None], np.eye(columns.stop - columns.start)))
+            whitenings.append(np.kron((vectors / roots) @ vectors.T, np.eye(columns)))
+            centres.append(np.kron((vectors * roots) @ vectors[0, :, None], np.eye(columns)))
         self.count, self.to_centre = count, block_diag(*centres)
-        self.whitening = block_diag(
-            *(np.kron(matrix, np.eye(own.stop - own.start)) for own, matrix in self._parts)
-        )
+        self.whitening = block_diag(*whitenings)
 
     def gather(self, signals: np.ndarray, finder: RowFinder, rows: np.ndarray) -> np.ndarray:
         """The vectors of `rows`, before `whitening`.
@@ -53,15 +57,10 @@ class Patches:
         A neighbour outside the mask is replaced by its opposite, or else by the nearest other.
         """
         table = finder.at(rows, _BOTH_WAYS)
-        table = np.where(table < 0, np.roll(table, len(_OFFSETS), axis=1), table)
-        lost = np.flatnonzero((table < 0).any(axis=1))
-        table[lost] = _with_stand_ins(table[lost], rows[lost])
-        vectors = []
-        for columns, whitening in self._parts:
-            own, pairs = signals[:, columns], len(whitening) - 1
-            sums = own[table[:, :pairs]] + own[table[:, len(_OFFSETS) :][:, :pairs]]
-            vectors += [own[rows], sums.reshape(len(rows), -1)]
-        return np.hstack(vectors)
+        _fill_gaps(table, rows, _STAND_INS)
+        vectors = np.empty((len(rows), len(self.whitening)), signals.dtype)
+        _gather(signals, rows, table, self._spans, vectors)
+        return vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,13 +111,37 @@ def learn_filter(
     return LearnedFilter(patches, matrix, level[: patches.count] - uniform @ matrix)
 
 
-def _with_stand_ins(table: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Each -1 replaced by the row's nearest neighbour that exists, or else by its centre."""
-    filled = table.copy()
-    for column, offset in enumerate(_BOTH_WAYS):
-        rows = np.flatnonzero(table[:, column] < 0)
-        order = np.argsort(np.sum((_BOTH_WAYS - offset / 2) ** 2, axis=1), kind="stable")
-        others = table[rows][:, order]
-        nearest = others[np.arange(len(rows)), np.argmax(others >= 0, axis=1)]
-        filled[rows, column] = np.where(nearest < 0, centres[rows], nearest)
-    return filled
+@kernel
+def _fill_gaps(table: np.ndarray, centres: np.ndarray, stand_ins: np.ndarray) -> None:
+    """Replace each -1 by its opposite, or the first of its `stand_ins` there is, or the centre."""
+    count = table.shape[1]
+    known = np.empty(count, np.int32)
+    for row in range(len(table)):
+        for column in range(count):
+            own = table[row, column]
+            known[column] = own if own >= 0 else table[row, column - count // 2]
+        for column in range(count):
+            found, tried = known[column], 0
+            while found < 0 and tried < count:
+                found, tried = known[stand_ins[column, tried]], tried + 1
+            table[row, column] = found if found >= 0 else centres[row]
+
+
+@kernel
+def _gather(
+    signals: np.ndarray, rows: np.ndarray, table: np.ndarray, spans: np.ndarray, vectors: np.ndarray
+) -> None:
+    """Each of the `spans` has a first column, a count of columns, and a count of pairs."""
+    opposite = table.shape[1] // 2
+    for row in range(len(rows)):
+        at = np.uint64(0)
+        for part in range(len(spans)):
+            first, count = spans[part, 0], spans[part, 1]
+            for k in range(count):
+                vectors[row, at + k] = signals[rows[row], first + k]
+            at += count
+            for pair in range(spans[part, 2]):
+                one, other = np.uint64(table[row, pair]), np.uint64(table[row, pair + opposite])
+                for k in range(count):
+                    vectors[row, at + k] = signals[one, first + k] + signals[other, first + k]
+                at += count
