@@ -24,6 +24,7 @@ _SCORING_CODE = (
     "benchmarks/judges/repeats.py",
     "benchmarks/judges/trials.py",
     "narm_cli/evaluation/scoring.py",
+    "narm_cli/sphere/climbing.py",
     "narm_cli/sphere/peaks.py",
 )
 

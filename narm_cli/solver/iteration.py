@@ -161,7 +161,9 @@ def _update_needlets(ops: Operators, scratch: Scratch, relaxation: float) -> Non
         _store_four(state, 4 * orbit, 1, (p, q, r, s))
         a, b, c, d = _clipped((p, q, r, s), bounds)
         _store_four(sums, orbit, n, _mix((p - a - a, q - b - b, r - c - c, s - d - d)))
-    store(scratch.lane, CHANGE, load(scratch.lane, CHANGE) + filled(ops.round_length**-2.0) * change)
+    store(
+        scratch.lane, CHANGE, load(scratch.lane, CHANGE) + filled(ops.round_length**-2.0) * change
+    )
 
 
 @kernel
