@@ -1,11 +1,13 @@
 """The estimates of a signal that narm-plus blends. Signals are in units of their noise."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from narm_cli.model.voxels import Voxels
-from narm_cli.smoothing.plus.alike import pool_alike
+from narm_cli.smoothing.neighbours import padded
+from narm_cli.smoothing.plus.alike import Job, pool_alike
 from narm_cli.smoothing.plus.learned_filter import LearnedFilter
 from narm_cli.smoothing.plus.low_rank import low_rank
 
@@ -34,8 +36,10 @@ class Candidates:
         estimates = [signals, self._filtered(signals, voxels)]
         if self.gammas:
             pilot = low_rank(signals, voxels.coordinates, self.redundancy)
-            jobs = [(gamma, source) for gamma in self.gammas for source in (signals, pilot)]
-            estimates += [pilot, *pool_alike(voxels, self.radius, pilot[:, self.first :], jobs)[0]]
+            pairs = product(self.gammas, (signals, pilot))
+            jobs = [Job(gamma, source, np.zeros_like(signals)) for gamma, source in pairs]
+            pool_alike(voxels, self.radius, pilot[:, self.first :], jobs)
+            estimates += [pilot, *(job.sums for job in jobs)]
         return np.array(estimates)
 
     def blended(
@@ -55,10 +59,11 @@ class Candidates:
         pairs = shares[KINDS["alike"]].reshape(len(self.gammas), 2, -1)
         for gamma, (of_data, of_pilot) in zip(self.gammas, pairs, strict=True):
             if of_data.any() or of_pilot.any():
-                job = (gamma, of_data * signals + of_pilot * pilot)
-                pooled, squares = pool_alike(voxels, self.radius, pilot[:, self.first :], [job])
-                blend += pooled.pop()
-                kept += (of_data + of_pilot)[self.first] * (squares[0] / squares[0].mean() - 1)
+                # A fit's memory peaks here, so no table is kept both plain and padded.
+                job = Job(gamma, padded(of_data * signals + of_pilot * pilot), blend)
+                (squares,) = pool_alike(voxels, self.radius, pilot[:, self.first :], [job])
+                kept += (of_data + of_pilot)[self.first] * (squares / squares.mean() - 1)
+                del job
         return blend, kept
 
     def _filtered(self, signals: np.ndarray, voxels: Voxels) -> np.ndarray:

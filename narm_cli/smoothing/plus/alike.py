@@ -1,6 +1,7 @@
 """One step of NARM: a plane through the neighbours whose pilot signals are like the voxel's own."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,18 @@ _MOST_PAIRS_PER_CHUNK = 60_000
 _RIDGE, _LEAST_RIDGE = 2.0, 0.003
 
 
+class Job(NamedTuple):
+    """Pool the `signals` with this `gamma`, and add the result to `sums`."""
+
+    gamma: float
+    signals: np.ndarray
+    sums: np.ndarray
+
+
 def pool_alike(
-    voxels: Voxels, radius: float, shapes: np.ndarray, jobs: Sequence[tuple[float, np.ndarray]]
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """For each job (γ, signals): the pooled signals, and each voxel's sum of squared weights.
+    voxels: Voxels, radius: float, shapes: np.ndarray, jobs: Sequence[Job]
+) -> np.ndarray:
+    """Do the `jobs`, and return each one's sums of squared weights (jobs, voxels).
 
     Voxels are compared by their `shapes`, which are in units of the noise.
     """
@@ -26,25 +35,24 @@ def pool_alike(
     displacements, features = lattice.displacements(radius), distance.embed(shapes)
     location = neighbours.location_kernel(np.linalg.norm(displacements, axis=1) / radius)
     ridges = _LEAST_RIDGE + _RIDGE / (np.einsum("vk,vk->v", shapes, shapes) + np.float32(1e-6))
-    sources = [padded(signals) for _, signals in jobs]
-    pooled = [np.empty_like(signals) for _, signals in jobs]
-    squares = [np.empty(len(shapes), np.float32) for _ in jobs]
+    sources = [padded(job.signals) for job in jobs]
+    squares = np.empty((len(jobs), len(shapes)), np.float32)
 
     def work(chunk: slice) -> None:
         table = lattice.nearest(chunk, len(displacements))
         distances = distance.between(features, np.arange(chunk.start, chunk.stop), table)
         present, known = location * (table >= 0), {}
-        for job, (gamma, signals) in enumerate(jobs):
+        for job, (gamma, _, sums) in enumerate(jobs):
             if gamma not in known:
                 scaled = np.float32(gamma) * np.where(table >= 0, distances, 0)
                 weights = present * neighbours.similarity_kernel(scaled)
                 weights /= weights.sum(axis=1, keepdims=True)
                 around = neighbours.Neighbours(table, weights, displacements)
                 known[gamma] = neighbours.plane_weights(around, ridges[chunk])
-            sums = neighbours.weighted_sums(sources[job], table, known[gamma])
-            pooled[job][chunk] = sums[:, : signals.shape[1]]
-            squares[job][chunk] = np.sum(known[gamma] ** 2, axis=1)
+            pooled = neighbours.weighted_sums(sources[job], table, known[gamma])
+            sums[chunk] += pooled[:, : sums.shape[1]]
+            squares[job, chunk] = np.sum(known[gamma] ** 2, axis=1)
 
     size = max(_MOST_PAIRS_PER_CHUNK // len(displacements), 16)
     for_chunks(len(shapes), size, work, "pooling alike neighbours")
-    return pooled, squares
+    return squares
