@@ -60,8 +60,8 @@ class LobeProblem:
         places = np.interp(widths, _RUNGS, np.arange(len(_RUNGS)))
         tolerances = np.broadcast_to(effort.tolerance, len(signals))
         for rung, (problem, blur) in enumerate(self._rungs):
-            # Each rung hands over to the next across the middle fifth of the way, without a jump.
-            shares = np.clip(3 - 5 * np.abs(places - rung), 0, 1).astype(np.float32)
+            # Each rung hands over to the next across the middle tenth of the way, without a jump.
+            shares = np.clip(5.5 - 10 * np.abs(places - rung), 0, 1).astype(np.float32)
             if len(rows := np.flatnonzero(shares)):
                 own = replace(effort, tolerance=tolerances[rows])
                 solution = problem.solve(signals[rows], penalties[rows], own)
