@@ -11,6 +11,7 @@ import filecmp
 import shutil
 import sys
 import tempfile
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -23,7 +24,7 @@ from benchmarks.support.processes import GIB, Cost, measure
 from benchmarks.support.workspace import CHECKOUT, WORK, UnavailableError, mrtrix, real_scan
 
 # Each method's target, as a multiple of the baseline.
-_METHODS = {"narm-plus": 0.3, "sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
+_PUBLISHED = {"sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
 _EFFICIENCY = 0.85
 _ROUNDS = 3
 _SS3T_VOXELS = 2000
@@ -33,15 +34,25 @@ def whole_brain(scan: Path, folder: Path, threads: int) -> str:
     """The table of every job's time, its ratio to MRtrix3's, and its memory."""
     dwi, mask = scan / "dwi.nii.gz", ("--mask", scan / "mask.nii.gz")
     narm = partial(processes.narm, folder=folder, threads=threads)
-    baseline = _baseline(scan, folder, threads)
-    rows = [_row("`dwidenoise` + `dwi2fod csd` (the baseline)", baseline)]
-    fits = {}
-    for method, target in _METHODS.items():
-        fits[method] = narm("fit", dwi, *mask, "--method", method, "-o", f"{method}.nii.gz")
-        rows.append(_row(f"`narm fit --method {method}`", fits[method], baseline, target))
-    report = narm("fit", dwi, *mask, "-o", "reported.nii.gz", "--report", "report.html")
-    added = Cost(report.seconds - fits["narm-plus"].seconds, report.peak_bytes)
-    rows.append(_row("What `--report` adds", added, baseline, 0.1))
+    rounds = [
+        (
+            _baseline(scan, folder, threads),
+            narm("fit", dwi, *mask, "-o", "narm-plus.nii.gz"),
+            narm("fit", dwi, *mask, "-o", "reported.nii.gz", "--report", "report.html"),
+        )
+        for _ in range(_ROUNDS)
+    ]
+    click.echo([[round(cost.seconds, 1) for cost in costs] for costs in rounds], err=True)
+    baseline, default, reported = map(_median, zip(*rounds, strict=True))
+    added = Cost(reported.seconds - default.seconds, reported.peak_bytes)
+    rows = [
+        _row("`dwidenoise` + `dwi2fod csd` (the baseline)", baseline),
+        _row("`narm fit`", default, baseline, 0.3),
+        _row("What `--report` adds", added, baseline, 0.1),
+    ]
+    for method, target in _PUBLISHED.items():
+        cost = narm("fit", dwi, *mask, "--method", method, "-o", f"{method}.nii.gz")
+        rows.append(_row(f"`narm fit --method {method}`", cost, baseline, target))
     sure = narm("fit", dwi, *mask, "-o", "sure.nii.gz", "--confidence", "c", "--bedpostx", "b")
     rows.append(_row("`narm fit --confidence --bedpostx`", sure, baseline, 3))
     rows.append(_row("SS3T-CSD, scaled up from a sample", _ss3t(scan, folder, threads), baseline))
@@ -132,6 +143,11 @@ def _ss3t(scan: Path, folder: Path, threads: int) -> Cost:
 
 def _mrtrix(threads: int, folder: Path, *command: object) -> Cost:
     return measure(*command, "-force", "-quiet", "-nthreads", threads, folder=folder)
+
+
+def _median(costs: Sequence[Cost]) -> Cost:
+    """The median time, and the most memory."""
+    return Cost(median(cost.seconds for cost in costs), max(cost.peak_bytes for cost in costs))
 
 
 def _row(job: str, cost: Cost, peer: Cost | None = None, target: float | None = None) -> list[str]:

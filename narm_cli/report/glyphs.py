@@ -59,7 +59,18 @@ def _large_amplitude(coefficients: np.ndarray) -> float:
 
 def _draw(axes: Axes, plane: Plane, coefficients: np.ndarray) -> None:
     """Draw the FODs of `shown_rows(plane)`, where an amplitude of 1 fills a voxel."""
-    points, triangles = _mesh()
+    centres = (np.argwhere(plane.rows >= 0) + 0.5) * plane.sides
+    # Each facet costs time, and only FODs beyond degree 8 have lobes too narrow for large ones.
+    is_sharp = coefficients[:, harmonics.coefficient_count(8) :].any(axis=1)
+    for rows, subdivisions in ((~is_sharp, 3), (is_sharp, 4)):
+        surface = _surface(plane, coefficients[rows], centres[rows], subdivisions)
+        axes.add_collection(surface, autolim=False)
+
+
+def _surface(
+    plane: Plane, coefficients: np.ndarray, centres: np.ndarray, subdivisions: int
+) -> PolyCollection:
+    points, triangles = _mesh(subdivisions)
     # The mesh is fixed to the picture, so its points are turned into scanner space.
     directions = points @ plane.view
     radii = _LARGE_RADIUS * np.maximum(_amplitudes(coefficients, directions), 0)
@@ -73,11 +84,9 @@ def _draw(axes: Axes, plane: Plane, coefficients: np.ndarray) -> None:
     lit = normals[order] @ _LIGHT / np.linalg.norm(normals[order], axis=1)
     hues = np.abs(directions[triangles[facet[order]]].mean(axis=1))
     colours = (0.12 + 0.88 * hues / hues.max(axis=1, keepdims=True)) * (0.6 + 0.4 * lit[:, None])
-    centres = (np.argwhere(plane.rows >= 0) + 0.5) * plane.sides
     outlines = centres[glyph[order], None] + plane.sides.min() * corners[order, :, :2]
     # Edges of the facets' own colour close the seams that antialiasing would leave.
-    surface = PolyCollection(outlines, color=colours.clip(0, 1), linewidths=0.25, clip_on=False)
-    axes.add_collection(surface, autolim=False)
+    return PolyCollection(outlines, color=colours.clip(0, 1), linewidths=0.25, clip_on=False)
 
 
 def _amplitudes(coefficients: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -86,11 +95,11 @@ def _amplitudes(coefficients: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _mesh() -> tuple[np.ndarray, np.ndarray]:
+def _mesh(subdivisions: int) -> tuple[np.ndarray, np.ndarray]:
     """Points on the whole sphere, and triangles that run anticlockwise seen from outside."""
     from scipy.spatial import ConvexHull
 
-    points = np.concatenate([grids.icosphere(4), -grids.icosphere(4)])
+    points = np.concatenate([grids.icosphere(subdivisions), -grids.icosphere(subdivisions)])
     triangles = ConvexHull(points).simplices
     clockwise = np.linalg.det(points[triangles]) < 0
     triangles[clockwise] = triangles[clockwise, ::-1]

@@ -32,7 +32,7 @@ class Operators(NamedTuple):
     to_data: Tiles
     from_data: Tiles
     penalty_weights: np.ndarray
-    """The share of λ on each needlet orbit. The first is the constant's, which is not negative."""
+    """The share of λ on each needlet orbit. The first orbit is the constant."""
     grid_orbits: int
     damping: np.ndarray
     """The inverse of the two splits' joint metric, which is diagonal."""

@@ -148,7 +148,7 @@ class Problem:
 
     @property
     def products_per_iteration(self) -> int:
-        """The multiply-adds of one voxel's iteration in matrix products."""
+        """The multiply-adds in matrix products of one voxel's iteration, in rounds of one."""
         return sum(len(part.values) for part in self._ops if isinstance(part, Tiles))
 
 

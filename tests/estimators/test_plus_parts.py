@@ -6,8 +6,11 @@ from narm_cli.estimators.plus import lobes
 from narm_cli.estimators.plus.amounts import amounts_of
 from narm_cli.estimators.plus.mixtures import fitted_shares
 from narm_cli.estimators.plus.presence import presence_in
+from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
+from narm_cli.model.response import Responses, tensor_response
 from narm_cli.solver.problem import Effort
+from narm_cli.sphere.peaks import find_peaks
 from tests import fibres
 
 
@@ -33,6 +36,39 @@ def test_the_fod_does_not_jump_where_one_width_or_degree_hands_over():
     assert fods[0, 91:].any() and not fods[-1, 45:].any()
     steps = np.linalg.norm(np.diff(fods, axis=0), axis=1) / np.linalg.norm(fods[0])
     assert 0 < steps.max() < 0.03
+
+
+def lobe_problem(b_values, directions):
+    gradients = fibres.table(b_values, directions)
+    gm, csf = (tensor_response((d, d), fibres.S0, gradients.shells, 0) for d in (0.8e-3, 3e-3))
+    responses = Responses(fibres.true_responses(gradients).wm, gm, csf)
+    design = build_design(gradients, responses, 8, per_b0=True)
+    axes = fibres.random_axes(np.random.default_rng(0), 48, 2)
+    signals = fibres.fibre_signal(gradients, axes).mean(axis=1) / fibres.S0 @ design.basis
+    return lobes.LobeProblem(design.matrix(14), 14, 8, 1900), signals
+
+
+@pytest.mark.parametrize("table", [((700,), 12), ((1000,), 32), ((1000, 2000, 3000), 30)])
+def test_the_solver_is_quick_at_any_width_strength_and_penalty(table):
+    problem, signals = lobe_problem(*table)
+    rng, effort = np.random.default_rng(1), Effort(1e-3, 400)
+    signals = signals * rng.random((48, 1)) ** 3 + 0.03 * rng.normal(size=signals.shape)
+    for penalty in (0, 1e-6, 1e-4, 1e-2):
+        widths = rng.uniform(-0.012, 0.07, 48)
+        assert problem.solve(signals, widths, np.full(48, penalty), effort)[2].all()
+
+
+def test_the_coordinates_that_are_left_out_hardly_move_a_peak(monkeypatch):
+    def peaks():
+        problem, signals = lobe_problem((1000,), 32)
+        signals += 0.02 * np.random.default_rng(1).normal(size=signals.shape)
+        widths, penalties = np.linspace(0, 0.07, 48), np.full(48, 1e-5)
+        return find_peaks(problem.solve(signals, widths, penalties, Effort(1e-4, 5000))[0][:, :-2])
+
+    usual = peaks()[0]
+    monkeypatch.setattr(lobes, "_LEAST_GAIN", 0)
+    angles = nearest_angles(peaks()[0], usual)
+    assert np.nanmax(angles) > 0.03 and np.nanmedian(angles) < 0.15
 
 
 def test_amounts_are_those_of_a_general_solver():

@@ -10,7 +10,7 @@ from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
 from narm_cli.model.response import Responses, tensor_response
 from narm_cli.solver import tiles
-from narm_cli.solver.problem import Effort, Mesh, Problem
+from narm_cli.solver.problem import Effort, Mesh, Pace, Problem
 from narm_cli.sphere import grids, harmonics, needlets
 from narm_cli.sphere.peaks import find_peaks
 from tests import fibres
@@ -79,15 +79,19 @@ def test_default_tolerance_moves_peaks_by_under_half_a_degree(setting):
     assert np.nanmedian(angles) < 0.5
 
 
-def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum():
+@pytest.mark.parametrize(
+    ("pace", "penalty", "mass_weight"),
+    [(Pace(), 1e-3, 30), (Pace(24, 0.007, 2.3, 1.9, round_length=5), 3e-5, 1900)],
+)
+def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(pace, penalty, mass_weight):
     gradients = fibres.table((1000, 3000), 30)
     gm, csf = (tensor_response((d, d), fibres.S0, gradients.shells, 0) for d in (0.8e-3, 3e-3))
     responses = Responses(fibres.true_responses(gradients).wm, gm, csf)
     design, signals = crossings(gradients, 2, responses, lmax=6)
     signals += np.array([[0.1, 0.0], [0.05, 0.1]]) @ design.tissues.T
     matrix = design.matrix(8)
-    found = solve(Problem(matrix, 8, mass_weight=30), signals, 1e-3, TIGHT).coefficients
-    optima = [convex_optimum(matrix, signal, 1e-3, 8, mass_weight=30) for signal in signals]
+    found = solve(Problem(matrix, 8, mass_weight, pace), signals, penalty, TIGHT).coefficients
+    optima = [convex_optimum(matrix, signal, penalty, 8, mass_weight) for signal in signals]
     np.testing.assert_allclose(found, optima, atol=2e-3)
 
 

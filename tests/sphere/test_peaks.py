@@ -65,6 +65,16 @@ def test_the_largest_peak_of_a_rough_function_is_its_maximum():
     assert (largest <= on_fine_grid * 1.01).all()
 
 
+def test_a_rows_peaks_do_not_depend_on_those_searched_beside_it():
+    rng = np.random.default_rng(2)
+    rows = rng.normal(size=(37, 45)) * 10.0 ** rng.uniform(-6, 6, (37, 1))
+    rows[5], rows[20] = 0, np.nan
+    vectors, counts = find_peaks(rows, 8)
+    alone = [find_peaks(row[None], 8) for row in rows]
+    assert counts.tolist() == [own[0] for _, own in alone] and counts.max() > 3
+    np.testing.assert_allclose(vectors, np.concatenate([own for own, _ in alone]), rtol=1e-3)
+
+
 def test_agrees_with_sh2peaks(mrtrix, here):
     rng = np.random.default_rng(2)
     first, second = right_angles(rng, 64)

@@ -42,6 +42,14 @@ def test_one_gzip_member_with_the_same_bytes_for_any_name_and_threads():
     assert member.eof and not member.unused_data
 
 
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_the_background_takes_next_to_no_room(fill):
+    voxels = Voxels(np.pad(VOXELS.mask, 25), AFFINE)
+    save_image("a.nii.gz", TABLE, voxels, fill=fill)
+    np.testing.assert_allclose(nib.load("a.nii.gz").get_fdata(), voxels.scatter(TABLE, fill), 1e-6)
+    assert Path("a.nii.gz").stat().st_size < 0.02 * 4 * voxels.mask.size * TABLE.shape[1]
+
+
 def test_other_formats_are_refused():
     with pytest.raises(OutputError, match=r"\.nii\.gz"):
         save_image("image.mgz", TABLE, VOXELS)

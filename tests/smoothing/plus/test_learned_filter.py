@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from narm_cli.model.correlation import Correlation
+from narm_cli.model.lattice import RING, RowFinder
 from narm_cli.smoothing.plus.learned_filter import Patches, learn_filter
 from narm_cli.smoothing.plus.risk import least_risk_shares
 
@@ -47,6 +48,18 @@ def test_a_level_passes_through_any_mask():
     places = PLACES[rng.random(len(PLACES)) < 0.2]
     signals = 300 + rng.normal(size=(len(places), 3))
     assert np.abs(filtered(signals, Correlation(), places) - 300).max() < 4
+
+
+def test_a_patch_sums_opposite_neighbours_and_stands_in_for_missing_ones():
+    places = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [9, 9, 9]])
+    signals = np.float32([[1, 10], [2, 20], [4, 40], [8, 80]])
+    vectors = Patches(Correlation(), 1, 2).gather(signals, RowFinder(places, 2), np.arange(4))
+    wide, narrow = vectors[:, : 1 + 2 * len(RING)], vectors[:, 1 + 2 * len(RING) :]
+    along = 1 + RING.tolist().index([-1, 0, 0])
+    assert wide[:, 0].tolist() == [1, 2, 4, 8] and narrow[:, 0].tolist() == [10, 20, 40, 80]
+    assert wide[:, along].tolist() == [2 + 2, 1 + 4, 2 + 2, 8 + 8]
+    assert wide[:, along + len(RING)].tolist() == [4 + 4, 1 + 4, 1 + 1, 8 + 8]
+    assert narrow[:, along].tolist() == [40, 50, 40, 160]
 
 
 def test_drawn_noise_has_the_correlation_that_is_asked_for():
