@@ -5,7 +5,7 @@ sum of the split variable and its scaled dual. The change of the state holds the
 dual residual together. Every linear map is a float32 matrix product, with a column per voxel.
 
 A slight penalty's dual hardly changes, so a *round* may hold the needlets for several iterations.
-Their target then just follows the solution, less that dual. The fixed points are the same.
+Their target then follows the solution, less that dual. The fixed points are the same.
 """
 
 from typing import NamedTuple
@@ -100,7 +100,10 @@ def run_round(ops: Operators, scratch: Scratch) -> None:
         _hold_dual(ops, scratch)
     for iteration in range(ops.round_length):
         for k in range(len(ops.damping) if iteration else 0):
-            store(pull, k, load(x, k) - load(scratch.dual, k))
+            followed = load(x, k) - load(scratch.dual, k)
+            # Where the grid has little say, nothing would stop the held dual from overshooting.
+            held = broadcast(ops.damping, k) * (load(first_pull, k) - followed)
+            store(pull, k, followed + held)
         _fit_data(ops, scratch)
         _update_grid(ops, scratch, ops.relaxation)
     # The needlets catch up with their target, and take the last iteration's step.

@@ -25,7 +25,7 @@ class Pace:
         rho_per_gradient: Where ρ moves to, in units of the gradient over the solution.
         relaxation: The length of a step, under 2.
         round_length: The iterations for each update of the needlets: 1, 2, 5 or 10. More than one
-            suits a slight penalty, and needs a `grid_weight` of over twice as much.
+            suits a slight penalty, and needs a `grid_weight` of several times as much.
     """
 
     grid_weight: float = 30.0

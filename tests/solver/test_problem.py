@@ -81,7 +81,7 @@ def test_default_tolerance_moves_peaks_by_under_half_a_degree(setting):
 
 @pytest.mark.parametrize(
     ("pace", "penalty", "mass_weight"),
-    [(Pace(), 1e-3, 30), (Pace(24, 0.007, 2.3, 1.9, round_length=5), 3e-5, 1900)],
+    [(Pace(), 1e-3, 30), (Pace(32, 0.005, 2.0, 1.9, round_length=5), 3e-5, 1900)],
 )
 def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(pace, penalty, mass_weight):
     gradients = fibres.table((1000, 3000), 30)

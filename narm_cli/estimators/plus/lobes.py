@@ -19,7 +19,7 @@ _RUNGS = np.array(
     [-0.005, 0.003, 0.009, 0.015, 0.019, 0.025, 0.03, 0.034, 0.041, 0.049, 0.059, 0.07]
 )
 _PACE = Pace(
-    grid_weight=24.0, first_rho=0.007, rho_per_gradient=2.3, relaxation=1.9, round_length=5
+    grid_weight=32.0, first_rho=0.005, rho_per_gradient=2.0, relaxation=1.9, round_length=5
 )
 # A coordinate with under this share of degree 2's gain would need an SNR of hundreds to be seen.
 _LEAST_GAIN = 0.01
