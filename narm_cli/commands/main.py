@@ -59,4 +59,6 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Or Python spends most of a second collecting numba's and SciPy's objects as it exits.
     atexit.register(gc.freeze)
+    # The same objects make each full collection slow, and drawing a report would set off several.
+    gc.set_threshold(20_000)
     narm(prog_name="narm")

@@ -82,9 +82,9 @@ class Plane:
     def frame(self, axes: Axes) -> None:
         """Fit `axes` to the plane, in mm, and letter its four sides."""
         width, height = self.size
-        axes.set(xlim=(0, width), ylim=(0, height), aspect="equal", xticks=[], yticks=[])
+        axes.set(xlim=(0, width), ylim=(0, height), aspect="equal")
         axes.set_title(self.title, pad=TITLE_PAD)
-        axes.spines[:].set_visible(False)
+        axes.set_axis_off()
         letters = "".join(_ENDS[: self.normal] + _ENDS[self.normal + 1 :])
         for letter, side in zip(letters, [(-1, 0), (1, 0), (0, -1), (0, 1)], strict=True):
             axes.annotate(

@@ -7,6 +7,7 @@ import numpy as np
 
 from narm_cli.runtime.jit import kernel
 from narm_cli.runtime.lanes import WIDTH
+from narm_cli.runtime.tiles import columns
 from narm_cli.solver.iteration import (
     CHANGE,
     GRID_GROWTH,
@@ -20,7 +21,6 @@ from narm_cli.solver.iteration import (
     rescale_duals,
     run_round,
 )
-from narm_cli.solver.tiles import columns
 
 _ITERATIONS_PER_CHECK = 10
 # ρ changes only how fast ADMM converges. It is fixed after a while, so that it surely does.

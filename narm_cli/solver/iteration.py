@@ -14,7 +14,7 @@ import numpy as np
 
 from narm_cli.runtime.jit import kernel
 from narm_cli.runtime.lanes import Lanes, broadcast, filled, load, store
-from narm_cli.solver.tiles import Tiles, multiply
+from narm_cli.runtime.tiles import Tiles, multiply
 
 LANE_ROWS = 5
 CHANGE, THRESHOLD, OLD_THRESHOLD, NEEDLET_GROWTH, GRID_GROWTH = range(LANE_ROWS)

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 from scipy.linalg import block_diag
 
+from narm_cli.runtime.tiles import Tiles, tile
 from narm_cli.solver import admm
 from narm_cli.solver.iteration import Operators
-from narm_cli.solver.tiles import Tiles, tile
 from narm_cli.sphere import grids, harmonics, mirrors, needlets
 
 # ρ never falls below this share of the design's curvature at degree 2.

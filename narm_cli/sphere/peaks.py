@@ -10,6 +10,7 @@ import numpy as np
 from narm_cli.runtime.jit import kernel
 from narm_cli.runtime.lanes import WIDTH, filled, load, store, total
 from narm_cli.runtime.parallel import for_chunks
+from narm_cli.runtime.tiles import Tiles, columns, multiply, tile
 from narm_cli.sphere import grids, harmonics
 from narm_cli.sphere.climbing import climb, to_polynomial
 
@@ -60,10 +61,11 @@ def peaks_of_block(
     coefficients = coefficients[:, : harmonics.coefficient_count(lmax)]
     block = np.where(np.isfinite(coefficients).all(axis=1)[:, None], coefficients, np.float64(0))
     block[np.linalg.norm(block[:, 1:], axis=1) <= _FLAT * np.abs(block[:, 0])] = 0
-    columns = np.pad(block.astype(np.float32), [(0, -len(block) % WIDTH), (0, 0)])
-    values = _on_grid(lmax) @ columns.reshape(-1, WIDTH, block.shape[1]).mT
-    setup = (*_grid(), lmax, float(threshold))
-    _search(values, block @ to_polynomial(lmax), setup, vectors, counts)
+    padded = np.pad(block.astype(np.float32), [(0, -len(block) % WIDTH), (0, 0)])
+    groups = np.ascontiguousarray(padded.reshape(-1, WIDTH, block.shape[1]).mT)
+    axes, neighbours = _grid()
+    setup = (axes, neighbours, _to_grid(lmax), columns(len(axes)), lmax, float(threshold))
+    _search(groups, block @ to_polynomial(lmax), setup, vectors, counts)
     return vectors, counts
 
 
@@ -77,24 +79,25 @@ def _grid() -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def _on_grid(lmax: int) -> np.ndarray:
-    return harmonics.basis(_grid()[0], lmax).astype(np.float32, order="C")
+def _to_grid(lmax: int) -> Tiles:
+    return tile(harmonics.basis(_grid()[0], lmax))
 
 
 @kernel
 def _search(
-    values: np.ndarray,
+    groups: np.ndarray,
     polynomials: np.ndarray,
-    setup: tuple[np.ndarray, np.ndarray, int, float],
+    setup: tuple[np.ndarray, np.ndarray, Tiles, np.ndarray, int, float],
     vectors: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """`values` (groups, axes, lanes) has those of row `WIDTH` · group + lane."""
-    axes, neighbours, lmax, threshold = setup
+    """`groups` (count, coefficients, lanes) has those of row `WIDTH` · group + lane."""
+    axes, neighbours, to_grid, value, lmax, threshold = setup
     found, powers = np.empty((WIDTH, _MOST_PEAKS + 1, 4)), np.empty((3, 3, lmax + 1))
     rivals, zero = np.empty(WIDTH, np.float32), filled(0)
-    for group in range(len(values)):
-        value, first, highest = values[group], WIDTH * group, filled(0)
+    for group in range(len(groups)):
+        multiply(to_grid, groups[group], value)
+        first, highest = WIDTH * group, filled(0)
         for point in range(len(axes)):
             highest = max(highest, load(value, point))
         for point in range(len(axes)):

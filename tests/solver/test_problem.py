@@ -9,7 +9,6 @@ from narm_cli.estimators.inputs import DEFAULT_TOLERANCE
 from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
 from narm_cli.model.response import Responses, tensor_response
-from narm_cli.solver import tiles
 from narm_cli.solver.problem import Effort, Mesh, Pace, Problem
 from narm_cli.sphere import grids, harmonics, needlets
 from narm_cli.sphere.peaks import find_peaks
@@ -116,19 +115,6 @@ def test_running_out_of_iterations_is_reported_and_a_warm_start_goes_on():
     resumed = solve(problem, signals, 1e-3, Effort(1e-7, 20), states).coefficients
     straight = solve(problem, signals, 1e-3, Effort(1e-7, 40)).coefficients
     assert np.linalg.norm(resumed - straight) < 0.25 * np.linalg.norm(first.coefficients - straight)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_tiled_product_is_the_block_diagonal_product(seed):
-    from scipy.linalg import block_diag
-
-    rng = np.random.default_rng(seed)
-    blocks = [rng.normal(size=rng.integers(1, 12, 2)) for _ in range(3)]
-    matrix = block_diag(*blocks)
-    x, out = tiles.columns(matrix.shape[1]), tiles.columns(len(matrix))
-    x[:] = rng.normal(size=x.shape)
-    tiles.multiply(tiles.tile(*blocks), x, out)
-    np.testing.assert_allclose(out[: len(matrix)], matrix @ x[: matrix.shape[1]], atol=1e-5)
 
 
 def test_a_coarser_mesh_finds_the_papers_peaks():

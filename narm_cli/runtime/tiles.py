@@ -43,7 +43,7 @@ def columns(rows: int) -> np.ndarray:
 
 @kernel
 def multiply(matrix: Tiles, x: np.ndarray, out: np.ndarray) -> None:
-    """out = matrix @ x, for arrays from `columns`."""
+    """out = matrix @ x, for an `out` from `columns`."""
     values, spans = matrix
     at = 0
     for strip in range(len(spans)):
