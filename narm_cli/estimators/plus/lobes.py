@@ -40,7 +40,7 @@ class LobeProblem:
 
     def __init__(self, matrix: np.ndarray, lmax: int, least: int, mass_weight: float) -> None:
         self._count, self._columns = harmonics.coefficient_count(lmax), matrix.shape[1]
-        self._rungs: list[tuple[Problem, np.ndarray]] = []
+        self._rungs: list[tuple[Problem, np.ndarray, float]] = []
         for width in _RUNGS:
             able = [n for n, (own, _) in _DEGREES.items() if own <= width and least <= n]
             degree = min([*able, lmax])
@@ -48,7 +48,8 @@ class LobeProblem:
             blur = np.exp(-(width - own) * n * (n + 1))
             design = np.hstack([matrix[:, : len(n)] * blur, matrix[:, self._count :]])
             problem = Problem(_visible(design), degree, mass_weight, _PACE, mesh)
-            self._rungs.append((problem, np.minimum(blur, 1)))
+            # A narrow crossing parts in the last, short steps, so sharp lobes are solved further.
+            self._rungs.append((problem, np.minimum(blur, 1), min(8 / degree, 1)))
 
     def solve(
         self, signals: np.ndarray, widths: np.ndarray, penalties: np.ndarray, effort: Effort
@@ -59,11 +60,11 @@ class LobeProblem:
         fibres, converged = np.zeros_like(signals), np.ones(len(signals), bool)
         places = np.interp(widths, _RUNGS, np.arange(len(_RUNGS)))
         tolerances = np.broadcast_to(effort.tolerance, len(signals))
-        for rung, (problem, blur) in enumerate(self._rungs):
+        for rung, (problem, blur, factor) in enumerate(self._rungs):
             # Each rung hands over to the next across the middle tenth of the way, without a jump.
             shares = np.clip(5.5 - 10 * np.abs(places - rung), 0, 1).astype(np.float32)
             if len(rows := np.flatnonzero(shares)):
-                own = replace(effort, tolerance=tolerances[rows])
+                own = replace(effort, tolerance=factor * tolerances[rows])
                 solution = problem.solve(signals[rows], penalties[rows], own)
                 sharp, tissues = np.split(
                     shares[rows, None] * solution.coefficients, [len(blur)], 1
