@@ -1,6 +1,6 @@
 """narm and MRtrix3 side by side on a whole brain, as whole processes on the same threads.
 
-    python -m benchmarks.speed [--threads 2]
+    python -m benchmarks.speed [--threads 2] [--default-only]
 
 Run it on an idle machine. Every time includes reading and writing files, and narm's include the
 estimate of the response. The baseline's response is made beforehand and is not timed, and its
@@ -25,31 +25,43 @@ from benchmarks.support.workspace import CHECKOUT, WORK, UnavailableError, mrtri
 
 # Each method's target, as a multiple of the baseline.
 _PUBLISHED = {"sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
+_BASELINE = "`dwidenoise` + `dwi2fod csd` (the baseline)"
+_HEADER = ["Job", "Seconds", "Ratio", "Target", "Peak GiB"]
 _EFFICIENCY = 0.85
 _ROUNDS = 3
 _SS3T_VOXELS = 2000
 
 
-def whole_brain(scan: Path, folder: Path, threads: int) -> str:
-    """The table of every job's time, its ratio to MRtrix3's, and its memory."""
-    dwi, mask = scan / "dwi.nii.gz", ("--mask", scan / "mask.nii.gz")
-    narm = partial(processes.narm, folder=folder, threads=threads)
-    rounds = [
-        (
+def default_fit(scan: Path, folder: Path, threads: int) -> str:
+    """The baseline, the fit and the fit with its report, in turns."""
+    fit = ("fit", scan / "dwi.nii.gz", "--mask", scan / "mask.nii.gz", "-o", "narm-plus.nii.gz")
+    narm = partial(processes.narm, *fit, folder=folder, threads=threads)
+    rounds = []
+    for _ in range(_ROUNDS):
+        baseline, plain, reported = (
             _baseline(scan, folder, threads),
-            narm("fit", dwi, *mask, "-o", "narm-plus.nii.gz"),
-            narm("fit", dwi, *mask, "-o", "reported.nii.gz", "--report", "report.html"),
+            narm(),
+            narm("--report", "r.html"),
         )
-        for _ in range(_ROUNDS)
-    ]
-    click.echo([[round(cost.seconds, 1) for cost in costs] for costs in rounds], err=True)
-    baseline, default, reported = map(_median, zip(*rounds, strict=True))
-    added = Cost(reported.seconds - default.seconds, reported.peak_bytes)
+        click.echo(f"{baseline=}, {plain=}, {reported=}", err=True)
+        rounds.append(
+            (baseline, plain, Cost(reported.seconds - plain.seconds, reported.peak_bytes))
+        )
+    baseline, plain, added = map(_median, zip(*rounds, strict=True))
     rows = [
-        _row("`dwidenoise` + `dwi2fod csd` (the baseline)", baseline),
-        _row("`narm fit`", default, baseline, 0.3),
+        _row(_BASELINE, baseline),
+        _row("`narm fit`", plain, baseline, 0.3),
         _row("What `--report` adds", added, baseline, 0.1),
     ]
+    return tables.markdown(_HEADER, rows)
+
+
+def other_jobs(scan: Path, folder: Path, threads: int) -> str:
+    """Each job's time, its ratio to MRtrix3's, and its memory. It needs `default_fit`'s FOD."""
+    dwi, mask = scan / "dwi.nii.gz", ("--mask", scan / "mask.nii.gz")
+    narm = partial(processes.narm, folder=folder, threads=threads)
+    baseline = _baseline(scan, folder, threads)
+    rows = [_row(_BASELINE, baseline)]
     for method, target in _PUBLISHED.items():
         cost = narm("fit", dwi, *mask, "--method", method, "-o", f"{method}.nii.gz")
         rows.append(_row(f"`narm fit --method {method}`", cost, baseline, target))
@@ -66,7 +78,7 @@ def whole_brain(scan: Path, folder: Path, threads: int) -> str:
     peaks = narm("peaks", "narm-plus.nii.gz", *mask, "-o", "peaks.nii.gz")
     rows.append(_row("`sh2peaks` on narm's FOD", sh2peaks))
     rows.append(_row("`narm peaks`, against `sh2peaks`", peaks, sh2peaks, 0.2))
-    return tables.markdown(["Job", "Seconds", "Ratio", "Target", "Peak GiB"], rows)
+    return tables.markdown(_HEADER, rows)
 
 
 def gain_from_threads(scan: Path, folder: Path, threads: int) -> str:
@@ -159,8 +171,9 @@ def _row(job: str, cost: Cost, peer: Cost | None = None, target: float | None = 
 
 @click.command()
 @click.option("--threads", default=2, show_default=True)
-def main(threads: int) -> None:
-    """Time narm and MRtrix3 on philips-brain32, and write the table of the docs."""
+@click.option("--default-only", is_flag=True, help="Time only the default fit and its report.")
+def main(threads: int, default_only: bool) -> None:
+    """Time narm and MRtrix3 on philips-brain32, and write the tables of the docs."""
     folder = WORK / "speed"
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -170,9 +183,14 @@ def main(threads: int) -> None:
     except UnavailableError as error:
         raise click.ClickException(str(error)) from error
     first = start_up(folder, threads)
-    table = whole_brain(scan, folder, threads)
+    default = default_fit(scan, folder, threads)
+    click.echo(text := f"{processes.hardware()}; {threads} threads.\n\n{default}")
+    tables.publish("speed-default", text)
+    if default_only:
+        return
+    table = other_jobs(scan, folder, threads)
     gain = gain_from_threads(scan, folder, threads)
-    text = f"{processes.hardware()}; {threads} threads.\n\n{table}\n\n{gain}\n{first}"
+    text = f"{table}\n\n{gain}\n{first}"
     click.echo(text)
     tables.publish("speed", text)
 

@@ -58,10 +58,10 @@ def crossing_region(peaks: Peaks, strength: np.ndarray) -> Region:
 
 def _shared(peaks: Peaks, axes: np.ndarray) -> np.ndarray:
     """From 0 to 1, how closely the face neighbours have a peak along each voxel's second."""
-    total = np.zeros(len(axes))
-    for neighbours in Lattice(peaks.voxels).faces(slice(None)).T:
-        cosines = np.abs(np.einsum("vj,vpj->vp", axes[:, 1], axes[neighbours])).max(axis=1)
-        total += (neighbours >= 0) * cosines**32
+    total, rows = np.zeros(len(axes)), np.flatnonzero(peaks.counts > 1)
+    for neighbours in Lattice(peaks.voxels).faces(rows).T:
+        cosines = np.abs(np.einsum("vj,vpj->vp", axes[rows, 1], axes[neighbours])).max(axis=1)
+        total[rows] += (neighbours >= 0) * cosines**32
     return total / 6
 
 
