@@ -20,8 +20,6 @@ _LARGE_RADIUS = 0.56
 _MOST_RADIUS = 0.66
 # Facets nearer than this to their glyph's centre, in voxels, are hidden or too small to see.
 _LEAST_RADIUS = 0.03
-# A glyph's mesh has this many axes. Each facet costs time, and lobes up to degree 8 are broad.
-_BROAD_AXES, _SHARP_AXES = 260, 560
 _LIGHT = np.array([-0.3, 0.4, 0.866])
 
 
@@ -62,16 +60,17 @@ def _large_amplitude(coefficients: np.ndarray) -> float:
 def _draw(axes: Axes, plane: Plane, coefficients: np.ndarray) -> None:
     """Draw the FODs of `shown_rows(plane)`, where an amplitude of 1 fills a voxel."""
     centres = (np.argwhere(plane.rows >= 0) + 0.5) * plane.sides
+    # Each facet costs time, and only FODs beyond degree 8 have lobes too narrow for large ones.
     is_sharp = coefficients[:, harmonics.coefficient_count(8) :].any(axis=1)
-    for rows, count in ((~is_sharp, _BROAD_AXES), (is_sharp, _SHARP_AXES)):
-        surface = _surface(plane, coefficients[rows], centres[rows], count)
+    for rows, subdivisions in ((~is_sharp, 3), (is_sharp, 4)):
+        surface = _surface(plane, coefficients[rows], centres[rows], subdivisions)
         axes.add_collection(surface, autolim=False)
 
 
 def _surface(
-    plane: Plane, coefficients: np.ndarray, centres: np.ndarray, count: int
+    plane: Plane, coefficients: np.ndarray, centres: np.ndarray, subdivisions: int
 ) -> PolyCollection:
-    points, triangles = _mesh(count)
+    points, triangles = _mesh(subdivisions)
     # The mesh is fixed to the picture, so its points are turned into scanner space.
     directions = points @ plane.view
     radii = _LARGE_RADIUS * np.maximum(_amplitudes(coefficients, directions), 0)
@@ -96,11 +95,11 @@ def _amplitudes(coefficients: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _mesh(count: int) -> tuple[np.ndarray, np.ndarray]:
+def _mesh(subdivisions: int) -> tuple[np.ndarray, np.ndarray]:
     """Points on the whole sphere, and triangles that run anticlockwise seen from outside."""
     from scipy.spatial import ConvexHull
 
-    points = np.concatenate([grids.spiral(count), -grids.spiral(count)])
+    points = np.concatenate([grids.icosphere(subdivisions), -grids.icosphere(subdivisions)])
     triangles = ConvexHull(points).simplices
     clockwise = np.linalg.det(points[triangles]) < 0
     triangles[clockwise] = triangles[clockwise, ::-1]
