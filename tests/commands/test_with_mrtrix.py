@@ -71,10 +71,10 @@ def test_our_peaks_are_those_of_sh2peaks(mrtrix, fod):
 
 def test_tckgen_follows_the_fibres_at_its_default_cutoff(mrtrix, fod):
     seeds = save("seeds.nii", np.ones(SCAN.data.shape[:3], np.uint8), OBLIQUE)
-    mrtrix("tckgen", fod, "tracks.tck", "-seed_image", seeds, "-seeds", 100, "-select", 0)
+    mrtrix("tckgen", fod, "tracks.tck", "-seed_image", seeds, "-seeds", 1000, "-select", 0)
     tracks = nib.streamlines.load("tracks.tck").streamlines
     chords = np.array([track[-1] - track[0] for track in tracks])
-    assert len(tracks) > 50
+    assert len(tracks) > 500
     assert np.median(degrees_between(chords, SCAN.axes.mean(axis=(0, 1, 2)))) < 10
 
 
