@@ -26,6 +26,12 @@ def degrees(lmax: int) -> np.ndarray:
     return np.repeat(even, 2 * even + 1)
 
 
+def blur(widths: np.ndarray | float, lmax: int) -> np.ndarray:
+    """The factors exp(−w·l(l+1)) that widen a lobe by each of `widths`, on a new last axis."""
+    degree = degrees(lmax)
+    return np.exp(-np.multiply.outer(widths, degree * (degree + 1)))
+
+
 def orders(lmax: int) -> np.ndarray:
     """The order m of each coefficient."""
     degree = degrees(lmax)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from narm_cli.estimators.inputs import DEFAULT_TOLERANCE
+from narm_cli.estimators.plus import lobes
 from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
 from narm_cli.model.response import Responses, tensor_response
@@ -80,7 +81,7 @@ def test_default_tolerance_moves_peaks_by_under_half_a_degree(setting):
 
 @pytest.mark.parametrize(
     ("pace", "penalty", "mass_weight"),
-    [(Pace(), 1e-3, 30), (Pace(32, 0.005, 2.0, 1.9, round_length=5), 3e-5, 1900)],
+    [(Pace(), 1e-3, 30), (lobes._PACE, 3e-5, 1900)],
 )
 def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(pace, penalty, mass_weight):
     gradients = fibres.table((1000, 3000), 30)

@@ -124,7 +124,8 @@ def _dictionaries(inputs: FitInputs, matrix: np.ndarray) -> tuple[int, Dictionar
     They have only the coordinates up to degree 6, whose count comes first.
     """
     count, lmax = inputs.design.bands[:4][-1].stop, inputs.design.lmax
-    n, spikes = harmonics.degrees(lmax), harmonics.basis(grids.spiral(126), lmax).T
-    fibres, tissues = matrix[:count, : len(n)], matrix[:count, -2:]
-    atoms = [np.hstack([fibres * np.exp(-w * n * (n + 1)) @ spikes, tissues]) for w in WIDTHS[::-1]]
+    spikes = harmonics.basis(grids.spiral(126), lmax).T
+    fibres, tissues = matrix[:count, : len(spikes)], matrix[:count, -2:]
+    blurs = harmonics.blur(WIDTHS[::-1], lmax)
+    atoms = [np.hstack([fibres * blur @ spikes, tissues]) for blur in blurs]
     return count, Dictionaries(np.array(atoms), np.r_[spikes[0], 0, 0])

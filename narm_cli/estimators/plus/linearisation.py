@@ -36,8 +36,7 @@ def linearise(
     present, count = heights > 0, heights.shape[1]
     axes = vectors[present] / heights[present, None]
     lmax = harmonics.degree_of(design.shape[1]) or 0
-    n = harmonics.degrees(lmax)
-    blurs = np.exp(-np.outer(widths[np.nonzero(present)[0]], n * (n + 1)))
+    blurs = harmonics.blur(widths[np.nonzero(present)[0]], lmax)
     shapes = np.zeros((len(vectors), 3, count, len(design)))
     for part, directions in enumerate([axes, *(axes + _STEP * tangents(axes))]):
         shapes[:, part][present] = harmonics.basis(directions, lmax) * blurs @ design.T

@@ -44,9 +44,9 @@ class LobeProblem:
         for width in _RUNGS:
             able = [n for n, (own, _) in _DEGREES.items() if own <= width and least <= n]
             degree = min([*able, lmax])
-            n, (own, mesh) = harmonics.degrees(degree), _DEGREES[max(degree, 8)]
-            blur = np.exp(-(width - own) * n * (n + 1))
-            design = np.hstack([matrix[:, : len(n)] * blur, matrix[:, self._count :]])
+            own, mesh = _DEGREES[max(degree, 8)]
+            blur = harmonics.blur(width - own, degree)
+            design = np.hstack([matrix[:, : len(blur)] * blur, matrix[:, self._count :]])
             problem = Problem(_visible(design), degree, mass_weight, _PACE, mesh)
             # A narrow crossing parts in the last, short steps, so sharp lobes are solved further.
             self._rungs.append((problem, np.minimum(blur, 1), min(8 / degree, 1)))

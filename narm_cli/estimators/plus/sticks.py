@@ -9,14 +9,14 @@ from narm_cli.sphere import grids, harmonics
 def stick_shares(inputs: FitInputs, widths: np.ndarray) -> list[float]:
     """The stick's fraction in the model that best fits a voxel full of one lobe of each width."""
     table, design, axes = inputs.scan.gradients, inputs.design, grids.icosphere(0)
-    weighted, n = ~table.is_b0, harmonics.degrees(design.lmax)
+    weighted = ~table.is_b0
     b_values = table.b_values[weighted, None]
     exponents = -np.geomspace(0.05, 20, 400)[:, None, None] * b_values / b_values.mean()
     balls = np.exp(exponents)
     sticks = np.exp(exponents * (table.directions[weighted] @ axes.T) ** 2) - balls
 
     def share(width: float) -> float:
-        lobes = harmonics.basis(axes, design.lmax) * np.exp(-width * n * (n + 1))
+        lobes = harmonics.basis(axes, design.lmax) * harmonics.blur(width, design.lmax)
         signal = (lobes @ design.fibres.T @ design.synthesis).T[weighted]
         shares = np.sum(sticks * (signal - balls), axis=(1, 2)) / np.sum(sticks**2, axis=(1, 2))
         shares = np.clip(shares, 0, 1)
