@@ -61,8 +61,8 @@ def test_it_beats_the_published_method():
 def test_a_clean_scan_is_no_worse_than_its_voxelwise_fit(protocol, snr):
     phantom = paper_phantom(*protocol, snr, size=7)
     pooled, alone = scores(phantom), scores(phantom, steps=0)
-    assert pooled.one_fibre_error <= alone.one_fibre_error + 0.06
-    assert pooled.two_fibre_error <= alone.two_fibre_error + 0.06
+    assert pooled.one_fibre_error <= alone.one_fibre_error + 0.02
+    assert pooled.two_fibre_error <= alone.two_fibre_error + 0.02
     assert pooled.misclassified <= alone.misclassified + 0.006
 
 
