@@ -6,17 +6,16 @@ Both fit the same coronal slab, or the whole of a thin scan. The pictures go to 
 That of `sherbrooke-1.2mm`, whose licence allows it, is also the README's.
 """
 
-import io
 import logging
 from dataclasses import replace
 
 import click
 import numpy as np
-from PIL import Image
 
 from benchmarks.data import cases
 from benchmarks.data.cases import Case
 from benchmarks.peers import mrtrix as peers
+from benchmarks.support.pictures import save_small
 from benchmarks.support.workspace import IMAGES, WORK
 from narm_cli.calibration.brain_mask import brain_voxels
 from narm_cli.estimators.fitting import fit
@@ -69,7 +68,7 @@ def _scaled(fod: Fod, rows: np.ndarray) -> np.ndarray:
     return shown / np.quantile(np.linalg.norm(shown[:, 1:6], axis=1), 0.8)
 
 
-def _picture(name: str) -> Image.Image:
+def _draw(name: str) -> None:
     normal, *corners = _VIEWS[name]
     case = _slab(name, normal)
     window = _window(case, normal, *corners)
@@ -83,9 +82,8 @@ def _picture(name: str) -> Image.Image:
         figure, panels = side_by_side([window, window], [1, 1])
         figure.set_dpi(160)
         glyphs.draw_all(panels, window, fods)
-        picture = Image.open(io.BytesIO(canvas.png(figure)))
-    # A palette keeps the file small.
-    return picture.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
+        paths = [WORK / f"glyphs-{name.replace('/', '-')}.png"]
+        save_small(figure, *paths, *[IMAGES / "glyphs.png"] * (name == "sherbrooke-1.2mm"))
 
 
 @click.command(help=__doc__)
@@ -93,10 +91,7 @@ def _picture(name: str) -> Image.Image:
 def main(scans: tuple[str, ...]) -> None:
     logging.getLogger("narm").setLevel(logging.ERROR)
     for name in scans or _VIEWS:
-        picture = _picture(name)
-        picture.save(WORK / f"glyphs-{name.replace('/', '-')}.png")
-        if name == "sherbrooke-1.2mm":
-            picture.save(IMAGES / "glyphs.png", optimize=True)
+        _draw(name)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def default_fit(scan: Path, folder: Path, threads: int) -> str:
     rounds = []
     for _ in range(_ROUNDS):
         baseline, plain, reported = (
-            _baseline(scan, folder, threads),
+            baseline_cost(scan, folder, threads),
             narm(),
             narm("--report", "r.html"),
         )
@@ -60,7 +60,7 @@ def other_jobs(scan: Path, folder: Path, threads: int) -> str:
     """Each job's time, its ratio to MRtrix3's, and its memory. It needs `default_fit`'s FOD."""
     dwi, mask = scan / "dwi.nii.gz", ("--mask", scan / "mask.nii.gz")
     narm = partial(processes.narm, folder=folder, threads=threads)
-    baseline = _baseline(scan, folder, threads)
+    baseline = baseline_cost(scan, folder, threads)
     rows = [_row(_BASELINE, baseline)]
     for method, target in _PUBLISHED.items():
         cost = narm("fit", dwi, *mask, "--method", method, "-o", f"{method}.nii.gz")
@@ -72,7 +72,7 @@ def other_jobs(scan: Path, folder: Path, threads: int) -> str:
     compare = narm("compare", "narm-plus.nii.gz", "narm-ot.nii.gz", *mask)
     rows.append(_row("`narm compare`", compare, baseline, 1))
 
-    sh2peaks = _mrtrix(
+    sh2peaks = timed_mrtrix(
         threads, folder, "sh2peaks", "narm-plus.nii.gz", "p.nii.gz", "-mask", mask[1]
     )
     peaks = narm("peaks", "narm-plus.nii.gz", *mask, "-o", "peaks.nii.gz")
@@ -133,12 +133,12 @@ def start_up(folder: Path, threads: int) -> str:
     )
 
 
-def _baseline(scan: Path, folder: Path, threads: int) -> Cost:
+def baseline_cost(scan: Path, folder: Path, threads: int) -> Cost:
     dwi, mask = scan / "dwi.nii.gz", ("-mask", scan / "mask.nii.gz")
     gradients = ("-fslgrad", scan / "dwi.bvec", scan / "dwi.bval")
     if not (folder / "csd-response.txt").exists():
         mrtrix("dwi2response", "fa", dwi, "csd-response.txt", *gradients, *mask, folder=folder)
-    run = partial(_mrtrix, threads, folder)
+    run = partial(timed_mrtrix, threads, folder)
     denoise = run("dwidenoise", dwi, "denoised.nii", *mask)
     csd = ("dwi2fod", "csd", "denoised.nii", "csd-response.txt", "csd.nii.gz")
     return denoise.then(run(*csd, *gradients, *mask))
@@ -153,7 +153,7 @@ def _ss3t(scan: Path, folder: Path, threads: int) -> Cost:
     return Cost(float((folder / "ss3t-seconds.txt").read_text()), cost.peak_bytes)
 
 
-def _mrtrix(threads: int, folder: Path, *command: object) -> Cost:
+def timed_mrtrix(threads: int, folder: Path, *command: object) -> Cost:
     return measure(*command, "-force", "-quiet", "-nthreads", threads, folder=folder)
 
 

@@ -1,84 +1,121 @@
-"""Tractography on the phantom of tubes, from narm's FOD and from the peers'.
+"""Tractography on phantoms with true connections, from narm's FOD and from the peers'.
 
-    python -m benchmarks.tracking
+    python -m benchmarks.tracking [--quick] [--phantom NAME]
 
-`tckgen` runs with its defaults (iFOD2, cutoff 0.1) from seeds spread over the voxels that are at
-least half white matter. Every FOD is cut to the voxels that hold any white matter. Each peer has
-the setting with its lowest angular error. A streamline is right if it joins the two ends of one
-tube, and wrong if it joins the ends of two tubes; the rest stop on the way.
+The peers' FODs and streamlines are kept in benchmarks/work/.
 """
 
 import logging
-import tempfile
-from pathlib import Path
+import re
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
 
 import click
-import nibabel as nib
 import numpy as np
 
-from benchmarks.judges import scorecard, trials
+from benchmarks.data.connections import PHANTOMS, WiredPhantom, wired_phantom
+from benchmarks.judges.rules import Figures
+from benchmarks.judges.tracts import CUTOFF, Tracker, connections, tips_of
+from benchmarks.peers import mrtrix as peers
 from benchmarks.support.tables import markdown, number, publish
-from benchmarks.support.workspace import UnavailableError, mrtrix
+from benchmarks.support.workspace import UnavailableError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
-from narm_cli.evaluation.bundle_phantom import BundlePhantom, bundle_phantom
-from narm_cli.evaluation.tubes import TUBES
-from narm_cli.io.images.writer import save_image
 from narm_cli.model.fod import Fod
+from narm_cli.runtime.threads import thread_count
 
-_SEEDS = 5000
-_THIN = [tube.name for tube in TUBES].index("thin")
-
-
-def track(phantom: BundlePhantom, fod: Fod, seeds: int = _SEEDS) -> np.ndarray:
-    """The two end points (streamlines, 2, 3) of each streamline, in mm."""
-    white = phantom.anatomy.wm
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        save_image(folder / "fod.nii", fod.coefficients * (white[:, None] > 0), fod.voxels)
-        save_image(folder / "seeds.nii", white >= 0.5, fod.voxels)
-        options = ["-seed_image", "seeds.nii", "-seeds", seeds, "-select", 0]
-        mrtrix("tckgen", "fod.nii", "tracks.tck", *options, folder=folder, threads=0)
-        streamlines = nib.streamlines.load(folder / "tracks.tck").streamlines
-        return np.array([line[[0, -1]] for line in streamlines]).reshape(-1, 2, 3)
+# sd_stream takes five times as many steps, and only its seeds vary.
+_TRACKERS = (Tracker("iFOD2", 4000), Tracker("sd_stream", 1500))
+_REPEATS = 3
+# No peer did best at 0.05 or at 0.3.
+_PEER_CUTOFFS = (CUTOFF, 0.2)
+_COLUMNS = {"valid": ("Valid", 3), "invalid": ("Invalid", 3), "bundles": ("Bundles", 1)}
+_COLUMNS |= {"r": ("Connectome r", 2)}
 
 
-def connections(phantom: BundlePhantom, tips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which tube (streamlines, tubes) each streamline follows from end to end, and whether it
-    joins the ends of different tubes instead."""
-    voxels = phantom.scan.voxels
-    places = np.rint(nib.affines.apply_affine(np.linalg.inv(voxels.affine), tips)).astype(int)
-    x, y, z = np.clip(places, 0, np.array(voxels.shape) - 1).T
-    start, stop = voxels.scatter(phantom.ends())[x, y, z]
-    right = (start & stop[..., ::-1]).any(axis=2)
-    at_start, at_stop = start.any(axis=2), stop.any(axis=2)
-    return right, at_start.any(axis=1) & at_stop.any(axis=1) & ~(at_start & at_stop).any(axis=1)
+@dataclass(frozen=True)
+class _Contender:
+    """An FOD's row in the table. `tips` gives the end points of a tracker's streamlines."""
+
+    name: str
+    tips: Callable[[Tracker], np.ndarray]
+    cutoff: float = CUTOFF
+
+    def figures(self, phantom: WiredPhantom, tracker: Tracker) -> Figures:
+        return connections(phantom.wiring, self.tips(replace(tracker, cutoff=self.cutoff)))
 
 
-def _figures(phantom: BundlePhantom, fod: Fod) -> list[str]:
-    right, wrong = connections(phantom, track(phantom, fod))
-    shares = [number(each.mean(), 3) for each in (right.any(axis=1), wrong)]
-    return [str(len(wrong)), *shares, str(right[:, _THIN].sum())]
+def _tips(phantom: WiredPhantom, fod: Fod, tracker: Tracker) -> np.ndarray:
+    return tips_of(tracker.streamlines(fod, phantom.seeds, phantom.case.judged))
 
 
-@click.command()
-def main() -> None:
-    """Track the phantom of tubes at each SNR, and write the table of the docs."""
+def _kept_tips(phantom: WiredPhantom, label: str, fod: Fod, tracker: Tracker) -> np.ndarray:
+    path = phantom.case.folder / (re.sub(r"\W+", "-", f"{label} {tracker}") + "tips.npy")
+    peers.once(path, lambda: np.save(path, _tips(phantom, fod, tracker)))
+    return np.load(path)
+
+
+def _peers(phantom: WiredPhantom, pool: ThreadPoolExecutor) -> list[_Contender]:
+    """Each peer with its best response, and the best of all if another cutoff suits that better."""
+    tried = []
+    for peer in peers.mrtrix_peers(phantom.case):
+        label, fod = f"{peer.name} {peer.setting}", peer.run(phantom.case).fod
+        tips = partial(_kept_tips, phantom, label, fod)
+        tried += [_Contender(peer.name, tips, cutoff) for cutoff in _PEER_CUTOFFS]
+    scores = pool.map(lambda one: one.figures(phantom, _TRACKERS[0])["valid"], tried)
+    ranked = [tried[place] for place in np.argsort(list(scores))]
+    best = {one.name: one for one in ranked if one.cutoff == CUTOFF}
+    if (first := ranked[-1]).cutoff != CUTOFF:
+        best["tuned"] = replace(first, name=f"{first.name}, cutoff {first.cutoff:g}")
+    return sorted(best.values(), key=lambda one: one.name)
+
+
+def _cells(runs: Sequence[Figures]) -> Iterator[str]:
+    for key, (_, digits) in _COLUMNS.items():
+        values = [run[key] for run in runs]
+        cell = number(np.mean(values), digits)
+        has_spread = len(runs) > 1 and np.isfinite(values).all()
+        yield f"{cell} ± {number(np.std(values, ddof=1), digits)}" if has_spread else cell
+
+
+def _rows(name: str, quick: bool) -> dict[str, list[list[str]]]:
+    """For each algorithm, a row for each FOD."""
+    phantom = wired_phantom(name)
+    if quick:
+        phantom = replace(phantom, case=replace(phantom.case, msmt_degrees=(8,)))
+    result = fit(phantom.case.scan, options=FitOptions(fod_lmax=8))
+    fods = [result.fod] if quick else [result.fod, result.sharp_fod]
+    contenders = [_Contender(f"narm, lmax {f.lmax}", partial(_tips, phantom, f)) for f in fods]
+    rows: dict[str, list[list[str]]] = {}
+    with ThreadPoolExecutor(thread_count()) as pool:
+        contenders += _peers(phantom, pool)
+        for tracker in _TRACKERS[:1] if quick else _TRACKERS:
+            repeats = [replace(tracker, random_seed=n) for n in range(1 if quick else _REPEATS)]
+            runs = [pool.map(partial(one.figures, phantom), repeats) for one in contenders]
+            rows[tracker.algorithm] = [
+                ["" if line else name, one.name, *_cells(list(own))]
+                for line, (one, own) in enumerate(zip(contenders, runs, strict=True))
+            ]
+    return rows
+
+
+@click.command(help=__doc__)
+@click.option("--quick", is_flag=True, help="One run of iFOD2 at lmax 8; no docs are written.")
+@click.option("--phantom", "names", multiple=True, type=click.Choice(PHANTOMS))
+def main(quick: bool, names: tuple[str, ...]) -> None:
     logging.getLogger("narm").setLevel(logging.ERROR)
-    lines = []
-    for snr, trial in zip(trials.BUNDLE_SNRS, trials.family("bundles"), strict=True):
-        phantom = bundle_phantom(snr)
-        try:
-            peers = sorted(scorecard.leading_peers(trial), key=lambda peer: peer.name)
-            fods = {FitOptions().method: fit(phantom.scan).fod}
-            fods |= {peer.name: peer.run(trial.cases[0]).fod for peer in peers}
-            for line, (name, fod) in enumerate(fods.items()):
-                lines.append(["" if line else trial.name, name, *_figures(phantom, fod)])
-        except UnavailableError as error:
-            raise click.ClickException(str(error)) from error
-    header = ["Data", "FOD", "Streamlines", "Right ends", "Wrong ends", "Along the thin tube"]
-    click.echo(table := markdown(header, lines))
-    publish("tracking", table)
+    try:
+        results = [_rows(name, quick) for name in names or PHANTOMS]
+    except UnavailableError as error:
+        raise click.ClickException(str(error)) from error
+    header = ["Phantom", "FOD", *(label for label, _ in _COLUMNS.values())]
+    for algorithm in results[0]:
+        table = markdown(header, [row for rows in results for row in rows[algorithm]])
+        click.echo(f"{algorithm}\n\n{table}\n")
+        if not (quick or names):
+            publish(f"tracking-{algorithm}", table)
 
 
 if __name__ == "__main__":

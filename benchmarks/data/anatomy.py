@@ -13,14 +13,20 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
+from benchmarks.data.preprocessing import Pipeline
 from benchmarks.peers.mrtrix import once
 from benchmarks.support.workspace import WORK, mrtrix, real_scan
+from narm_cli.evaluation import phantom
 from narm_cli.io.images.reader import open_image
 from narm_cli.model.fod import Peaks
 from narm_cli.model.gradients import GradientTable
+from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 from narm_cli.sphere import grids, harmonics
 from narm_cli.sphere.peaks import find_peaks
+
+Protocol = dict[int, int]
+"""The number of directions at each b-value."""
 
 TUNING_BRAIN, HELD_OUT_BRAIN = "philips-brain32", "sag20-ap"
 S0 = 1000.0
@@ -30,7 +36,7 @@ _SHAPE = np.array([36, 44, 24])
 _SIDE = 2.0
 # From the centre of the brain, in mm: one side's centrum semiovale, with ventricle and cortex.
 _OFFSET = np.array([22, 0, 16])
-_AXES = grids.spiral(1000)
+TRUTH_AXES = grids.spiral(1000)
 _STREAMLINES = 150_000
 _BLUR = 40
 _TRUTH_DEGREE = 20
@@ -61,7 +67,7 @@ class Anatomy:
         return (self.wm < 0.02) & (self.gm > 0.8)
 
     def fods(self, lmax: int) -> np.ndarray:
-        return self.fibres @ harmonics.basis(_AXES, lmax)
+        return self.fibres @ harmonics.basis(TRUTH_AXES, lmax)
 
     def blurred_fods(self) -> np.ndarray:
         """The true FODs, blurred by exp(40(cos² − 1))."""
@@ -84,7 +90,7 @@ class Anatomy:
 
     def fibre_signal(self, table: GradientTable) -> np.ndarray:
         """A stick and a zeppelin along each axis (voxels, volumes), over `S0`."""
-        b, squares = table.b_values, (_AXES @ table.directions.T) ** 2
+        b, squares = table.b_values, (TRUTH_AXES @ table.directions.T) ** 2
         fibre = 0.6 * np.exp(-b * 2e-3 * squares) + 0.4 * np.exp(-b * (6e-4 + 1e-3 * squares))
         return self.fibres @ fibre
 
@@ -153,7 +159,9 @@ def _count(folder: Path, voxels: Voxels, shift: tuple[float, ...]) -> sparse.csr
     places = np.rint(places).astype(int)
     inside = ((places >= 0) & (places < voxels.shape)).all(axis=1)
     rows = voxels.scatter(np.arange(len(voxels)))[tuple(places[inside].T)]
-    return sparse.csr_array((np.ones(len(rows)), (rows, axes[inside])), (len(voxels), len(_AXES)))
+    return sparse.csr_array(
+        (np.ones(len(rows)), (rows, axes[inside])), (len(voxels), len(TRUTH_AXES))
+    )
 
 
 @cache
@@ -161,14 +169,42 @@ def _segments(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     lines = nib.streamlines.load(folder / "tracks.tck").streamlines
     steps = np.concatenate([np.diff(line, axis=0) for line in lines])
     middles = np.concatenate([line[:-1] for line in lines]) + steps / 2
-    steps /= np.linalg.norm(steps, axis=1, keepdims=True)
-    return middles, KDTree(np.vstack([_AXES, -_AXES])).query(steps)[1] % len(_AXES)
+    return middles, nearest_axes(steps)
+
+
+def nearest_axes(vectors: np.ndarray) -> np.ndarray:
+    """The number in `TRUTH_AXES` of each vector's axis."""
+    units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    return KDTree(np.vstack([TRUTH_AXES, -TRUTH_AXES])).query(units)[1] % len(TRUTH_AXES)
 
 
 def at_finer_voxels(brain: str, rows: np.ndarray, shifts: np.ndarray) -> Anatomy:
     """The truth for voxels that lie `shifts` from the phantom's `rows`, at its own resolution."""
     distinct, which = np.unique(shifts, axis=0, return_inverse=True)
     phantoms = [anatomy(brain, tuple(shift)) for shift in distinct]
-    fibres = sparse.csr_array(sparse.vstack([phantom.fibres for phantom in phantoms]))
+    fibres = sparse.csr_array(sparse.vstack([each.fibres for each in phantoms]))
     line = Voxels(np.ones((len(rows), 1, 1), bool), np.eye(4))
     return Anatomy(line, fibres[which * len(phantoms[0].csf) + rows], phantoms[0].csf[rows])
+
+
+def simulate(
+    truth: Anatomy, protocol: Protocol, acquire: Pipeline, crop: tuple[slice, ...]
+) -> tuple[Scan, np.ndarray, np.ndarray]:
+    """The scan, and for each of its rows the phantom's row that it lies in, and where in that."""
+    shells = {
+        float(b): np.roll(phantom.spread_axes(count), turn, axis=1)
+        for turn, (b, count) in enumerate(protocol.items())
+    }
+    table = phantom.protocol(shells)
+    # One b=0 volume for every fifteen others, as in clinical protocols.
+    table = table.select(np.arange(len(table)) >= phantom.B0_VOLUMES - sum(protocol.values()) // 15)
+    image = acquire(truth.signal(table)[crop]).astype(np.float32)
+    parents = truth.voxels.scatter(np.arange(len(truth.voxels)))[crop]
+    zoom = np.array(image.shape[:3]) // parents.shape
+    voxels = Voxels(np.ones(image.shape[:3], bool), truth.voxels.affine / [*zoom, 1])
+    parents = parents[tuple((voxels.coordinates // zoom).T)]
+    return (
+        Scan(voxels.take(image), voxels, table),
+        parents,
+        (voxels.coordinates % zoom + 0.5) / zoom - 0.5,
+    )

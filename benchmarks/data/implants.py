@@ -6,17 +6,13 @@ the level that `dwidenoise` finds there. The peers are given that response, and 
 
 import zlib
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from benchmarks.data import cases
 from benchmarks.data.cases import Case
+from benchmarks.data.hosts import masked_scan
 from benchmarks.peers import mrtrix as peers
-from benchmarks.support.workspace import mrtrix, real_scan
-from narm_cli.io.images.reader import open_image
-from narm_cli.io.scans import save_scan
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.response import Response
 from narm_cli.sphere import harmonics
@@ -87,7 +83,7 @@ class Implanted:
 
 def implanted(name: str, draw: int) -> Implanted:
     """The host with one block of each implant. More would sway what is fitted to the whole scan."""
-    host = _host(name)
+    host = masked_scan(name)
     rng, image = np.random.default_rng([zlib.crc32(name.encode()), draw]), host.image
     responses = peers.responses_of(host, "dhollander")
     sigma = float(np.median(peers.read(host, host.folder / "noise.nii")))
@@ -110,20 +106,6 @@ def implanted(name: str, draw: int) -> Implanted:
         tells_narm=False,
     )
     return Implanted(case, kinds[judged], peaks[judged])
-
-
-def _host(name: str) -> Case:
-    """The real scan, in `dwi2mask`'s mask if it has none of its own."""
-    case = cases.of_real_scan(name)
-    case = replace(case, name=name.replace("/", "-"), erosion=0 if case.patch else 3)
-    if (real_scan(name) / "mask.nii.gz").exists():
-        return case
-    case.folder.mkdir(parents=True, exist_ok=True)
-    save_scan(case.folder / "dwi.nii", case.image)
-    arguments = ("dwi2mask", "dwi.nii", "brain.nii", "-fslgrad", "dwi.bvec", "dwi.bval")
-    peers.once(case.folder / "brain", partial(mrtrix, *arguments, folder=case.folder))
-    mask = case.mask & (open_image(case.folder / "brain.nii").read(case.image.voxels)[:, 0] > 0)
-    return replace(case, mask=mask, judged=np.ones(mask.sum(), bool))
 
 
 def _blocks(

@@ -11,21 +11,18 @@ from benchmarks.data.anatomy import (
     HELD_OUT_BRAIN,
     S0,
     Anatomy,
+    Protocol,
     anatomy,
     at_finer_voxels,
+    simulate,
 )
 from benchmarks.data.cases import Case, at_most
 from benchmarks.data.fanning import FannedAnatomy, fanned
-from benchmarks.data.preprocessing import PIPELINES, Pipeline
+from benchmarks.data.preprocessing import PIPELINES
 from benchmarks.judges.estimate import Estimate
 from benchmarks.judges.measures import Measure, Trial
 from benchmarks.judges.rules import Figures, correlations
-from narm_cli.evaluation import phantom, scoring
-from narm_cli.model.scan import Scan
-from narm_cli.model.voxels import Voxels
-
-Protocol = dict[int, int]
-"""The number of directions at each b-value."""
+from narm_cli.evaluation import scoring
 
 ONE_SHELL: Protocol = {1000: 32}
 TWO_SHELLS: Protocol = {1000: 30, 2500: 60}
@@ -104,29 +101,6 @@ def anatomy_trial(
     rows = parents[case.judged]
     local = truth.holding(at_finer_voxels(brain, rows, shifts[case.judged]), rows)
     return Trial(name, [case], partial(judge, local, case.judged), measures, with_dipy=False)
-
-
-def simulate(
-    truth: Anatomy, protocol: Protocol, acquire: Pipeline, crop: tuple[slice, ...]
-) -> tuple[Scan, np.ndarray, np.ndarray]:
-    """The scan, and for each of its rows the phantom's row that it lies in, and where in that."""
-    shells = {
-        float(b): np.roll(phantom.spread_axes(count), turn, axis=1)
-        for turn, (b, count) in enumerate(protocol.items())
-    }
-    table = phantom.protocol(shells)
-    # One b=0 volume for every fifteen others, as in clinical protocols.
-    table = table.select(np.arange(len(table)) >= phantom.B0_VOLUMES - sum(protocol.values()) // 15)
-    image = acquire(truth.signal(table)[crop]).astype(np.float32)
-    parents = truth.voxels.scatter(np.arange(len(truth.voxels)))[crop]
-    zoom = np.array(image.shape[:3]) // parents.shape
-    voxels = Voxels(np.ones(image.shape[:3], bool), truth.voxels.affine / [*zoom, 1])
-    parents = parents[tuple((voxels.coordinates // zoom).T)]
-    return (
-        Scan(voxels.take(image), voxels, table),
-        parents,
-        (voxels.coordinates % zoom + 0.5) / zoom - 0.5,
-    )
 
 
 def judge(truth: Anatomy, judged: np.ndarray, estimates: Sequence[Estimate]) -> Figures:

@@ -101,7 +101,8 @@ def compare_groups(folder: Path, people: Sequence[Subject], peak: float) -> None
         _run(folder, f"fixelreorient {name}/own {warp} {name}/turned")
         _run(folder, f"fixelcorrespondence {name}/turned/fd.mif fixels fd {name}.mif")
     seeds = "-seed_image template_mask.mif -mask template_mask.mif -select 5000 -minlength 10"
-    _run(folder, f"tckgen template.mif tracks.tck {seeds} -angle 22.5 -power 1 -cutoff {peak}")
+    _run(folder, "mrconvert template.mif -coord 3 0:44 template_8.mif")
+    _run(folder, f"tckgen template_8.mif tracks.tck {seeds} -angle 22.5 -power 1 -cutoff {peak}")
     _run(folder, "fixelconnectivity fixels tracks.tck matrix")
     _run(folder, "fixelfilter fd smooth fd_smooth -matrix matrix")
     (folder / "files.txt").write_text("".join(f"{subject.name}.mif\n" for subject in people))

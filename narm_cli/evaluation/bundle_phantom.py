@@ -29,19 +29,12 @@ _GREY_MATTER = ((90.0, 1.1e-3, 1.1e-3), (40.0, 0.4e-3, 0.4e-3))
 _CSF = ((250.0, 3e-3, 3e-3),)
 _TYPICAL_STICK_SHARE = 0.6
 
-_END_LENGTH = 0.12
-
 
 @dataclass(frozen=True, eq=False)
 class BundlePhantom(Phantom):
     """A `Phantom` with the `anatomy` of each voxel, whose columns follow `tubes.TUBES`."""
 
     anatomy: tubes.Anatomy
-
-    def ends(self) -> np.ndarray:
-        """Which voxels (voxels, tubes, 2) make up the first and the last end of each tube."""
-        along, present = self.anatomy.along, self.anatomy.fractions > 0
-        return np.stack([along < _END_LENGTH, along > 1 - _END_LENGTH], 2) & present[..., None]
 
 
 def bundle_phantom(snr: float = 20, size: int = tubes.SIDE, seed: int = 0) -> BundlePhantom:

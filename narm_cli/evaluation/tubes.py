@@ -36,9 +36,9 @@ class Tube:
     stick_share: float = 0.6
     solid: bool = False
 
-    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For `points` (n, 3): the distance from the centre line over the radius, the fibres'
-        axis, and the position along the tube from 0 to 1. Far points get an infinite distance."""
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For `points` (n, 3): the distance from the centre line over the radius, and the fibres'
+        axis. Far points get an infinite distance."""
         from scipy.interpolate import CubicSpline
         from scipy.spatial import KDTree
 
@@ -54,7 +54,7 @@ class Tube:
         # A fibre keeps its place in the cross-section, so it moves outwards as the tube widens.
         widening = -2 * self.flare * (1 - along) / radius
         axes = line(samples, 1)[nearest] + widening[:, None] * (points - line(samples)[nearest])
-        return distance / radius, axes / np.linalg.norm(axes, axis=1, keepdims=True), along
+        return distance / radius, axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
 _HOOK = ((13.3, 16, 0), (14.7, 17.2, 5.3), (17.5, 19.5, 7.8), (20, 21.5, 5.3), (21, 22, 0))
@@ -80,13 +80,11 @@ class Anatomy:
     Attributes:
         fractions: The share (n, tubes) that each of `TUBES` fills.
         axes: Each tube's fibre axis (n, tubes, 3); zero where it is absent.
-        along: The position (n, tubes) along each tube, from 0 to 1; zero where it is absent.
         csf: The share (n,) of CSF. The rest is grey matter.
     """
 
     fractions: np.ndarray
     axes: np.ndarray
-    along: np.ndarray
     csf: np.ndarray
 
     @property
@@ -100,27 +98,25 @@ class Anatomy:
 
 def at_points(points: np.ndarray) -> Anatomy:
     located = zip(*(tube.locate(points) for tube in TUBES), strict=True)
-    depth, axes, along = (np.stack(part, axis=1) for part in located)
+    depth, axes = (np.stack(part, axis=1) for part in located)
     solid = np.array([tube.solid for tube in TUBES])
     inside = (depth < 1) & (solid == solid[depth.argmin(axis=1), None])
     weights = inside * np.array([tube.weight for tube in TUBES])
     fractions = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)
     pools = [np.linalg.norm((points - centre) / half, axis=1) < 1 for centre, half in _POOLS]
     csf = np.any(pools, axis=0) & ~inside.any(axis=1)
-    return Anatomy(fractions, axes * inside[..., None], along * inside, csf.astype(float))
+    return Anatomy(fractions, axes * inside[..., None], csf.astype(float))
 
 
 def in_voxels(corners: np.ndarray, side: float, samples: int = 3) -> Anatomy:
     """The mean over `samples`³ points in each of the cubes with these `corners` (n, 3)."""
     offsets = side * (np.argwhere(np.ones((samples,) * 3)) + 0.5) / samples
-    fractions, along = np.zeros((2, len(corners), len(TUBES)))
+    fractions = np.zeros((len(corners), len(TUBES)))
     axes, csf = np.zeros((len(corners), len(TUBES), 3)), np.zeros(len(corners))
     for offset in offsets:
         point = at_points(corners + offset)
         fractions += point.fractions
         axes += point.fractions[..., None] * point.axes
-        along += point.fractions * point.along
         csf += point.csf
     axes /= np.maximum(np.linalg.norm(axes, axis=2, keepdims=True), 1e-9)
-    along /= np.maximum(fractions, 1e-9)
-    return Anatomy(fractions / len(offsets), axes, along, csf / len(offsets))
+    return Anatomy(fractions / len(offsets), axes, csf / len(offsets))

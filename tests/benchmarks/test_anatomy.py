@@ -4,22 +4,23 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks import connectivity
 from benchmarks.data import preprocessing
-from benchmarks.data.anatomy import _AXES, Anatomy
+from benchmarks.data.anatomy import TRUTH_AXES, Anatomy
 from benchmarks.judges import anatomy_trials
 from benchmarks.judges.estimate import Estimate
 from narm_cli.model.fod import Fod
 from narm_cli.model.voxels import Voxels
 
-ACROSS = np.argmin(np.abs(_AXES @ _AXES[500]))
+ACROSS = np.argmin(np.abs(TRUTH_AXES @ TRUTH_AXES[500]))
 JUDGED = np.ones(3, bool)
 
 
 @pytest.fixture(scope="module")
 def truth():
     """One fibre, a crossing at a right angle, and grey matter."""
-    fibres = sparse.csr_array(([1, 0.5, 0.5], ([0, 1, 1], [500, 500, ACROSS])), (3, len(_AXES)))
+    fibres = sparse.csr_array(
+        ([1, 0.5, 0.5], ([0, 1, 1], [500, 500, ACROSS])), (3, len(TRUTH_AXES))
+    )
     return Anatomy(Voxels(np.ones((3, 1, 1), bool), np.eye(4)), fibres, np.zeros(3))
 
 
@@ -44,10 +45,3 @@ def test_zero_filling_keeps_the_level_and_the_noise():
     filled = preprocessing.zero_filled(clean, 50, np.random.default_rng(0))
     assert filled.shape == (32, 32, 8, 4)
     assert (filled.mean(), filled.std()) == pytest.approx((1000, 50), rel=0.03)
-
-
-def test_every_patch_of_the_rim_is_a_region_and_the_inside_is_none():
-    shape = np.array([9, 12, 15])
-    regions = connectivity.regions_of(np.argwhere(np.ones(shape)), shape).reshape(shape)
-    assert set(regions.ravel()) == set(range(-1, 54))
-    assert (regions[1:-1, 1:-1, 1:-1] == -1).all()

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from benchmarks.data.anatomy import _AXES, Anatomy
+from benchmarks.data.anatomy import TRUTH_AXES, Anatomy
 from benchmarks.data.fanning import FannedAnatomy
 from benchmarks.data.implants import IMPLANTS, Implanted
 from benchmarks.judges.implant_trials import figures
@@ -43,9 +43,9 @@ def test_merged_crossings_and_split_fans_are_charged():
 @pytest.mark.parametrize("dispersion", [0, 0.01])
 def test_a_fanned_voxel_has_the_signal_of_fibres_spread_that_far(dispersion):
     voxels, none = Voxels(np.ones((1, 1, 1), bool), np.eye(4)), np.zeros(1)
-    angles = np.arccos(np.minimum(np.abs(_AXES @ _AXES[500]), 1))
+    angles = np.arccos(np.minimum(np.abs(TRUTH_AXES @ TRUTH_AXES[500]), 1))
     spread = np.exp(-(angles**2) / (4 * dispersion + 1e-9))
-    sharp = sparse.csr_array(np.eye(1, len(_AXES), 500))
+    sharp = sparse.csr_array(np.eye(1, len(TRUTH_AXES), 500))
     fanned = FannedAnatomy(voxels, sharp, none, np.array([[dispersion, 0.6, 2e-3, 1]]))
     expected = Anatomy(voxels, sparse.csr_array(spread[None] / spread.sum()), none)
     np.testing.assert_allclose(fanned.signal(TABLE), expected.signal(TABLE), atol=3)

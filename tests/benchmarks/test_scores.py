@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import paper, tracking
+from benchmarks import paper
 from benchmarks.data import cases
 from benchmarks.judges import rules
 from benchmarks.judges.estimate import Estimate
@@ -108,15 +108,6 @@ def test_mrtrix3s_peers_find_the_true_fibres_and_predict_the_signal(mrtrix, monk
         assert rules.paper_phantom([phantom], [estimate])["one_fibre"] < 1
         predicted = estimate.predict(phantom.scan.gradients, phantom.scan.b0())
         assert np.abs(predicted - phantom.scan.signal)[rows, 6:].mean() < 0.05
-
-
-def test_streamlines_are_right_only_between_the_two_ends_of_one_tube(tubes):
-    trunk_start, trunk_stop, arch_stop, middle = (0, 6, 6), (23, 7, 7), (23, 13, 7), (11, 7, 6)
-    tips = [(trunk_start, trunk_stop), (trunk_stop, trunk_start), (trunk_start, arch_stop)]
-    tips += [(trunk_start, middle), (trunk_start, trunk_start)]
-    right, wrong = tracking.connections(tubes, 2.0 * np.array(tips))
-    assert np.argwhere(right).tolist() == [[0, NAMES.index("trunk")], [1, NAMES.index("trunk")]]
-    assert wrong.tolist() == [False, False, True, False, False]
 
 
 def test_a_target_follows_the_best_of_mrtrix3s_peers_and_a_miss_is_published():

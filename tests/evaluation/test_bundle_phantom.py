@@ -71,11 +71,3 @@ def test_pure_voxels_have_the_signal_of_their_true_response(phantom):
         np.testing.assert_allclose(
             means, response.coefficients[:, 0] / np.sqrt(4 * np.pi), rtol=0.01
         )
-
-
-def test_every_tube_has_two_ends_at_the_faces_of_the_cube(phantom):
-    places = phantom.scan.voxels.coordinates
-    to_face = np.minimum(places, 23 - places).min(axis=1)
-    for end in phantom.ends().reshape(len(places), -1).T:
-        assert to_face[end].min() == 0
-        assert to_face[end].max() <= 4
