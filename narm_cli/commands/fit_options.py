@@ -50,7 +50,9 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting(
             "--fod-lmax",
             int,
-            "The even degree, up to 14, of the FOD.  [default: --lmax + 6 for narm-plus, else + 4]",
+            "The even SH order, up to 14, of the FOD image. Use 8 for tractography: tckgen then "
+            "runs about four times as fast. With narm-plus all other outputs stay the same.  "
+            "[default: 14; --lmax + 6 if that is less, and + 4 for the paper's methods]",
         ),
         _setting(
             "--normalise",

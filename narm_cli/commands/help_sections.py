@@ -5,13 +5,13 @@ import click
 # In the order of the help. A command shows the flags that it has, and no empty section.
 SECTIONS = {
     "Study": "--participant-label --group-response --scheduler --worker-wait",
-    "Outputs": "--output --peaks --report --fractions --gm --csf --maps --basis",
+    "Outputs": "--output --fod-lmax --peaks --report --fractions --gm --csf --maps --basis",
     "Scan": "--mask --auto-mask --bval --bvec --grad --grad-dev --shells "
     "--exclude-volumes --b0-threshold",
     "Model": "--response --normalise --sigma --no-repair",
     "Confidence": "--confidence --bedpostx --samples --seed",
     "Running": "--force --quiet --threads --debug --help",
-    "Experiments": "--method --lmax --fod-lmax --lambda --tolerance --steps --rate --gamma",
+    "Experiments": "--method --lmax --lambda --tolerance --steps --rate --gamma",
     "Experiments with the paper's methods only": "--alpha --c0 --ot --kappa",
 }
 # A command with no more options than this lists them under one heading.

@@ -63,7 +63,7 @@ def command(
     from narm_cli.io.results.fods import load_fod
     from narm_cli.io.results.peaks import fsl_files, save_fsl_peaks, save_peaks
 
-    for_fsl = [path for pair in fsl_files(fsl, num) for path in pair] if fsl else []
+    for_fsl = fsl_files(fsl, num) if fsl else []
     outputs = Outputs(
         images=[output, count, *for_fsl], folders=[fsl], inputs=[fod, mask], force=force
     )

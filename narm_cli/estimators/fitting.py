@@ -99,6 +99,7 @@ def fit_by(
 def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
     table = calibration.scan.gradients
     lmax, fod_lmax = _degrees(calibration.scan, options)
+    is_plus = options.method == "narm-plus"
     log.info(
         "%s on %d voxels: b = %s, data degree %d, FOD degree %d, median σ %.4g",
         options.method,
@@ -108,18 +109,23 @@ def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
         fod_lmax,
         np.median(calibration.noise.sigma),
     )
-    weights = calibration.weights if options.method == "narm-plus" else None
+    weights = calibration.weights if is_plus else None
     per_b0 = options.normalise == "b0"
     design = build_design(table, calibration.responses, lmax, per_b0=per_b0, weights=weights)
-    return FitInputs(calibration, design, fod_lmax, options)
+    return FitInputs(calibration, design, _PLUS_DEGREES[1] if is_plus else fod_lmax, options)
 
 
 def _degrees(scan: Scan, options: FitOptions) -> tuple[int, int]:
-    """The degrees of the data term and of the FOD."""
-    extra, highest = _PLUS_DEGREES if options.method == "narm-plus" else _PUBLISHED_DEGREES
-    # Cut, the signal's higher degrees would alias. Only the published methods need the cut.
-    usual = PLUS_DATA_DEGREE if options.method == "narm-plus" else scan.gradients.supported_degree
-    lmax = options.lmax or min(usual, options.fod_lmax or highest)
+    """The SH orders of the data term and of the FOD that is returned.
+
+    narm-plus fits at its highest order whatever is returned.
+    """
+    if options.method == "narm-plus":
+        # Cut lower, the signal's higher orders would alias.
+        (extra, highest), lmax = _PLUS_DEGREES, options.lmax or PLUS_DATA_DEGREE
+    else:
+        extra, highest = _PUBLISHED_DEGREES
+        lmax = options.lmax or min(scan.gradients.supported_degree, options.fod_lmax or highest)
     return lmax, options.fod_lmax or min(lmax + extra, highest)
 
 
@@ -150,7 +156,8 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         [failed, ~fits.converged], [Status.FAILED, Status.UNCONVERGED], Status.FITTED
     )
     coefficients = everywhere(fits.coefficients)
-    count = harmonics.coefficient_count(inputs.fod_lmax)
+    fod_lmax = _degrees(inputs.scan, inputs.options)[1]
+    count, kept = map(harmonics.coefficient_count, (inputs.fod_lmax, fod_lmax))
     fractions = None
     if responses.gm is not None:
         amounts = coefficients[:, [0, count, count + 1]]
@@ -160,7 +167,7 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
 
     def unsmoothed(rows: np.ndarray) -> np.ndarray:
         assert voxelwise is not None
-        return voxelwise(own_row[rows])[:, :count] * usable[rows, None]
+        return voxelwise(own_row[rows])[:, :kept] * usable[rows, None]
 
     if sure := fits.confidence:
         vectors, counts = everywhere(sure.peaks.vectors, np.nan), everywhere(sure.peaks.counts)
@@ -169,7 +176,8 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
 
     options = inputs.options
     return FitResult(
-        fod=Fod(coefficients[:, :count], scan.voxels),
+        fod=Fod(coefficients[:, :kept], scan.voxels),
+        sharp_fod=Fod(coefficients[:, :count], scan.voxels) if kept < count else None,
         status=everywhere(status.astype(np.uint8), Status.SKIPPED),
         responses=responses,
         noise=everywhere(inputs.sigma),
@@ -183,7 +191,7 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
             "grad_dev": scan.deviations is not None,
             "repair": options.repair,
             "lmax": inputs.design.lmax,
-            "fod_lmax": inputs.fod_lmax,
+            "fod_lmax": fod_lmax,
             "normalise": options.normalise,
             "sigma": "estimated" if options.sigma is None else "given",
             "median_sigma": float(np.median(inputs.sigma)),

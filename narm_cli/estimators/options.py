@@ -47,8 +47,9 @@ class FitOptions:
         shells: The b-values to use; b=0 is always used. Default: all.
         exclude_volumes: The volumes to leave out, numbered from 0 as in the image file.
         lmax: The even degree, 2 to 12, at which the data term is cut.
-        fod_lmax: The even degree, `lmax` to 14, of the FOD. Default: `lmax` + 6, at most 14,
-            for narm-plus; `lmax` + 4, at most 12, for the others.
+        fod_lmax: The even SH order, up to 14, of the FOD. narm-plus cuts its fit to it, and its
+            default is `lmax` + 6, at most 14. The other methods fit at it: they need at least
+            `lmax`, and their default is `lmax` + 4, at most 12.
         normalise: "b0" divides each voxel by its b=0 signal; "none" keeps raw units.
         sigma: The noise level in raw units: a number, or one per voxel of the scan.
         repair: Whether to mend missing measurements, dropouts, joined runs' gains and drift, and
@@ -94,7 +95,8 @@ class FitOptions:
                 raise InputError(f"{_flag(name)} is {value}; use a value from {low:g} to {high:g}.")
         if isinstance(self.sigma, int | float) and not 0 < self.sigma < math.inf:
             raise InputError(f"--sigma is {self.sigma}; give a positive noise level.")
-        if self.lmax and self.fod_lmax and self.fod_lmax < self.lmax:
+        is_fitted = self.method != "narm-plus"
+        if is_fitted and self.lmax and self.fod_lmax and self.fod_lmax < self.lmax:
             raise InputError(f"--fod-lmax is {self.fod_lmax}; use at least --lmax, {self.lmax}.")
 
     def radii(self, steps: int, rate: float) -> list[float]:

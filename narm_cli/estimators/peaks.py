@@ -1,6 +1,7 @@
 """The peaks of an FOD image."""
 
 from narm_cli.errors import InputError
+from narm_cli.estimators.result import FitResult
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.sphere import peaks
 
@@ -16,3 +17,10 @@ def find_peaks(fod: Fod, num: int = 3, threshold: float = peaks.DEFAULT_THRESHOL
             "from 0 to 1."
         )
     return Peaks(*peaks.find_peaks(fod.coefficients, num, threshold), fod.voxels)
+
+
+def peaks_of(result: FitResult) -> Peaks:
+    """The peaks of a fit's FODs before any cut to a lower order, which would merge close ones."""
+    if result.confidence:
+        return result.confidence.peaks
+    return find_peaks(result.sharp_fod or result.fod)

@@ -47,6 +47,7 @@ class FitResult:
         notes: What the fit inferred or mended that needs no action.
         dispersion: The root mean square angle in degrees between a lobe's fibres and its axis,
             beyond the response's own; 0 without fibres. None unless the method is narm-plus.
+        sharp_fod: The FODs as narm-plus fitted them, if `fod` was cut to a lower order; else None.
     """
 
     fod: Fod
@@ -63,3 +64,4 @@ class FitResult:
     confidence: Confidence | None = None
     notes: tuple[str, ...] = ()
     dispersion: np.ndarray | None = None
+    sharp_fod: Fod | None = None

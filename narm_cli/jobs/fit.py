@@ -8,7 +8,7 @@ from typing import Any
 from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit, require_confidence
 from narm_cli.estimators.options import DEFAULT_SAMPLES, FitOptions
-from narm_cli.estimators.peaks import find_peaks
+from narm_cli.estimators.peaks import peaks_of
 from narm_cli.estimators.result import FitResult
 from narm_cli.io.outputs import Outputs
 from narm_cli.io.results.bedpostx import bedpostx_files, save_bedpostx
@@ -133,7 +133,7 @@ class FitJob:
             save_bedpostx(self.bedpostx, result.confidence, samples=self.samples, seed=self.seed)
         if not (self.peaks or self.maps or self.report):
             return
-        peaks = result.confidence.peaks if result.confidence else find_peaks(result.fod)
+        peaks = peaks_of(result)
         if self.peaks:
             save_peaks(self.peaks, peaks)
         if self.maps:
@@ -143,7 +143,7 @@ class FitJob:
 
             record = fitted.record
             told = replace(result, warnings=record["warnings"], notes=record["notes"])
-            write_report(self.report, fitted.scan, told, self.command, peaks)
+            write_report(self.report, fitted.scan, told, peaks, self.command)
 
 
 def _require_tissues(options: FitOptions) -> None:

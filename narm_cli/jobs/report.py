@@ -8,6 +8,7 @@ import numpy as np
 from narm_cli.calibration.gradient_check import GradientCheck, check_gradients
 from narm_cli.calibration.noise.measure import estimate_noise
 from narm_cli.errors import InputError
+from narm_cli.estimators.peaks import peaks_of
 from narm_cli.estimators.result import FitResult
 from narm_cli.io.images.reader import open_image
 from narm_cli.io.outputs import write_text
@@ -28,15 +29,15 @@ def save_report(path: PathLike, scan: Scan, result: FitResult) -> None:
     """Write the HTML page of `narm fit --report` for the `result` of fitting `scan`."""
     if not np.array_equal(scan.voxels.mask, result.fod.voxels.mask):
         raise InputError(f"The result has other voxels than {scan.name}. Give the fitted scan.")
-    write_report(Path(path), scan, result)
+    write_report(Path(path), scan, result, peaks_of(result))
 
 
 def write_report(
     path: Path,
     scan: Scan,
     result: FitResult,
+    peaks: Peaks,
     command: str | None = None,
-    peaks: Peaks | None = None,
 ) -> None:
     write_text(path, render(ReportContents.of_fit(scan, result, command), peaks))
 

@@ -18,18 +18,19 @@ _MOST_VOXELS = 20_000
 
 def overview(scan: Scan, result: FitResult) -> tuple[dict[str, object], bytes]:
     """White matter's SNR and shares of 1, 2, 3 and more peaks; and a PNG of an axial slice."""
-    anisotropy = contrast.anisotropy(result.fod, scan)
+    fod = result.sharp_fod or result.fod
+    anisotropy = contrast.anisotropy(fod, scan)
     white = np.flatnonzero((anisotropy >= contrast.WHITE_MATTER) & (result.noise > 0))
     white = white[:: len(white) // _MOST_VOXELS + 1]
     figures: dict[str, object] = {}
     if len(white):
-        counts = np.minimum(_peaks_of(result.fod, white).counts, 4)
+        counts = np.minimum(_peaks_of(fod, white).counts, 4)
         figures["snr"] = np.median(scan.b0()[white] / result.noise[white])
         figures["peak_shares"] = np.bincount(counts, minlength=5)[1:] / len(white)
-    plane = central_planes(result.fod.voxels, anisotropy**2)[0]
+    plane = central_planes(fod.voxels, anisotropy**2)[0]
     rows = np.unique(plane.rows[plane.rows >= 0])
     colours = np.zeros((len(anisotropy), 3), np.float32)
-    colours[rows] = contrast.direction_colours(_peaks_of(result.fod, rows), anisotropy[rows])
+    colours[rows] = contrast.direction_colours(_peaks_of(fod, rows), anisotropy[rows])
     return figures, _png(plane, colours)
 
 

@@ -214,3 +214,19 @@ def test_outputs_are_refused_before_the_scan_is_read(outputs, message):
 )  # fmt: skip
 def test_usage_errors(options):
     assert options[0] in refusal(*FIT, *options, exit_code=2)
+
+
+@pytest.mark.parametrize("lmax", [4, 8])
+def test_a_lower_order_changes_nothing_but_the_fod_image(lmax):
+    SCAN.save()
+    for name, flags in (("sharp", []), ("cut", ["--fod-lmax", lmax])):
+        others = ["--peaks", f"{name}/peaks.nii", "--fractions", f"{name}/fractions.nii"]
+        Path(name).mkdir()
+        narm("fit", "dwi.nii.gz", "-o", f"{name}/fod.nii", *others, "--maps", name, *flags)
+        narm("fit", "dwi.nii.gz", "-o", f"{name}/again.nii", "--confidence", name, *flags)
+    for image in ("peaks.nii", "fractions.nii", "dispersion.nii.gz", "cone95.nii.gz"):
+        np.testing.assert_array_equal(read(f"cut/{image}"), read(f"sharp/{image}"))
+    count = (lmax + 1) * (lmax + 2) // 2
+    np.testing.assert_array_equal(read("cut/fod.nii"), read("sharp/fod.nii")[..., :count])
+    sidecar = json.loads(Path("cut/fod.json").read_text())
+    assert sidecar["lmax"] == sidecar["parameters"]["fod_lmax"] == lmax

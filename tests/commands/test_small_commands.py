@@ -66,7 +66,8 @@ def test_fsl_fractions_fall_and_absent_fibres_are_zero():
     shares = np.array([read(f"fsl/mean_f{i}samples.nii.gz") for i in (1, 2, 3)])
     assert (np.diff(shares, axis=0) <= 0).all()
     np.testing.assert_allclose(shares.sum(axis=0), read("count.nii") > 0, atol=1e-5)
-    np.testing.assert_array_equal(read("fsl/dyads2.nii.gz").any(axis=3), read("count.nii") > 1)
+    for dyads in ("fsl/dyads2.nii.gz", "fsl/dyads2_thr0.05.nii.gz"):
+        np.testing.assert_array_equal(read(dyads).any(axis=3), read("count.nii") > 1)
 
 
 def test_an_export_converted_back_compares_as_equal():

@@ -123,6 +123,13 @@ def test_grey_matter_and_csf_make_no_fibres_and_fractions_are_right():
     assert values.min() > -0.01 * values.max()
 
 
+def test_no_fod_is_exactly_flat_since_mrtrix3_segments_those_slowly():
+    scan, responses, amounts = three_tissues()
+    fod = fit(scan, responses).fod
+    values = fod.coefficients[amounts[:, 0] == 0] @ harmonics.basis(grids.fod_grid(), 14).T
+    assert min(len(np.unique(row.astype(np.float32))) for row in values) > 250
+
+
 def test_divided_by_b0_the_fractions_are_shares_of_the_b0_signal():
     scan, responses, amounts = three_tissues()
     shares = amounts * [100, 130, 250]
@@ -166,7 +173,7 @@ def test_a_denoised_scan_grows_few_false_fibres(mrtrix, here):
     [
         ({"method": "csd"}, "--method"),
         ({"lmax": 7}, "--lmax"),
-        ({"lmax": 8, "fod_lmax": 6}, "--fod-lmax"),
+        ({"method": "narm-h", "lmax": 8, "fod_lmax": 6}, "--fod-lmax"),
         ({"sigma": 0.0}, "--sigma"),
         ({"sigma": np.ones(3)}, "shape"),
         ({"penalty": float("nan")}, "--lambda"),

@@ -56,5 +56,7 @@ def test_sinkhorn_and_flow_give_like_peaks():
 @pytest.mark.parametrize("method", ["sn-lasso", "narm-plus"])
 def test_a_large_lambda_leaves_no_fibre_and_no_ripple(method):
     result = fitted(method, penalty=100)
-    assert not result.fod.coefficients[:, 1:].any()
+    mass, rest = np.split(result.fod.coefficients, [1], axis=1)
+    # narm-plus leaves a trace of l=2 on purpose, for MRtrix3's sake.
+    assert (np.abs(rest) <= 1.01e-4 * mass * (method == "narm-plus")).all()
     assert (result.fod.coefficients[:, 0] > 0).all()

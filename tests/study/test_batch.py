@@ -19,6 +19,16 @@ def plain_reports(monkeypatch):
     monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents, _: contents.name)
 
 
+def test_a_study_can_be_written_at_a_lower_order(plain_reports):
+    add("a")
+    narm(*BATCH)
+    fod, peaks = read(output("a")), read(output("a", "peaks_dwimap.nii.gz"))
+    assert "another fod_lmax" in refusal(*BATCH, "--fod-lmax", 8, exit_code=4)
+    narm(*BATCH, "--fod-lmax", 8, "--force")
+    np.testing.assert_array_equal(read(output("a")), fod[..., :45])
+    np.testing.assert_array_equal(read(output("a", "peaks_dwimap.nii.gz")), peaks)
+
+
 def test_a_study_goes_on_past_a_failure_and_resumes(plain_reports):
     add("a").write_text("spoilt")
     add("b")

@@ -13,6 +13,10 @@ from narm_cli.estimators.plus.presence import presence_in
 from narm_cli.estimators.plus.settings import Settings
 from narm_cli.runtime.messages import note
 
+# An isotropic FOD gets this l=2 term, as a share of its l=0 term. It is too slight to count as a
+# peak. Without it all directions tie, and `fod2fixel` and `tcksift2` take seven times as long.
+_TIE_BREAK = np.float32([3e-5, 2e-5, 1e-4, -4e-5, 5e-5])
+
 
 def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
     """Signals are pooled in units of their noise, and divided by b=0 last."""
@@ -39,6 +43,8 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
         confidence.peaks.vectors[:] *= scales[:, None]
     # An FOD of zero means that a voxel was not fitted, so one without fibres keeps a trace of mass.
     coefficients[:, 0] = np.maximum(coefficients[:, 0], 1e-6)
+    is_flat = ~coefficients[:, 1:-2].any(axis=1)
+    coefficients[is_flat, 1:6] = coefficients[is_flat, :1] * _TIE_BREAK
 
     def unsmoothed(rows: np.ndarray) -> np.ndarray:
         own = coordinates(inputs, rows)

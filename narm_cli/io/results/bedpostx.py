@@ -18,22 +18,22 @@ from narm_cli.io.images.writer import save_image, save_volumes
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike
 from narm_cli.io.results.confidence import measured
+from narm_cli.io.results.peaks import fsl_files, save_dyads
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import in_order
 
 _FIBRES = 3
 _MASK, _TOTAL = "nodif_brain_mask", "mean_fsumsamples"
 _MERGED = ("merged_th{}samples", "merged_ph{}samples", "merged_f{}samples")
-_SUMMARIES = (
-    "mean_th{}samples", "mean_ph{}samples", "mean_f{}samples", "dyads{}", "dyads{}_dispersion",
-)  # fmt: skip
+_SUMMARIES = ("mean_th{}samples", "mean_ph{}samples", "dyads{}_dispersion")
 # probtrackx takes an angle of exactly zero for a voxel without data, and does not step there.
 _LEAST_ANGLE = 1e-6
 
 
 def bedpostx_files(folder: Path) -> list[Path]:
     numbered = [n.format(fibre + 1) for fibre in range(_FIBRES) for n in _MERGED + _SUMMARIES]
-    return [_file(folder, name) for name in (_MASK, _TOTAL, *numbered)]
+    own = [_file(folder, name) for name in (_MASK, _TOTAL, *numbered)]
+    return own + fsl_files(folder, _FIBRES)
 
 
 def save_bedpostx(
@@ -77,7 +77,8 @@ def _save_fibre(folder: Path, number: int, fibre: FibreSamples, voxels: Voxels) 
         tensors += axes[:, :, None] * axes[:, None, :]
     means /= fibre.count
     values, vectors = np.linalg.eigh(tensors / fibre.count)
-    tables = (*means, vectors[:, :, -1], np.maximum(1 - values[:, -1], 0))
+    save_dyads(folder, number, vectors[:, :, -1], means[2], voxels)
+    tables = (*means[:2], np.maximum(1 - values[:, -1], 0))
     for pattern, table in zip(_SUMMARIES, tables, strict=True):
         name = pattern.format(number)
         save_image(_file(folder, name), table, voxels, content=name)

@@ -19,6 +19,8 @@ from narm_cli.model.voxels import Voxels
 # JSON has none for NaN, so that is left out.
 PEAKS_ENCODING = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz"}
 
+_LEAST_FRACTION = 0.05
+
 
 def load_peaks(path: PathLike, mask: PathLike | None = None) -> Peaks:
     """Read scanner-space peaks in `sh2peaks`' layout, inside `mask` or else in every voxel."""
@@ -48,12 +50,9 @@ def read_peaks(image: Image, voxels: Voxels) -> Peaks:
     return Peaks(np.take_along_axis(vectors, order[..., None], axis=1), counts, voxels)
 
 
-def fsl_files(folder: Path, num: int) -> list[tuple[Path, Path]]:
-    """The names of the dyads and the fraction of each of `num` peaks."""
-    return [
-        (folder / f"dyads{peak}.nii.gz", folder / f"mean_f{peak}samples.nii.gz")
-        for peak in range(1, num + 1)
-    ]
+def fsl_files(folder: Path, num: int) -> list[Path]:
+    """The files of `save_dyads` for `num` fibres."""
+    return [path for number in range(1, num + 1) for path in _fibre_files(folder, number)]
 
 
 def save_fsl_peaks(folder: Path, peaks: Peaks) -> None:
@@ -64,6 +63,27 @@ def save_fsl_peaks(folder: Path, peaks: Peaks) -> None:
     dyads = vectors / np.maximum(amplitudes, tiny)[..., None]
     shares = amplitudes / np.maximum(amplitudes.sum(axis=1, keepdims=True), tiny)
     with together():
-        for peak, (dyad_file, share_file) in enumerate(fsl_files(folder, vectors.shape[1])):
-            save_image(dyad_file, dyads[:, peak], peaks.voxels, content="dyads")
-            save_image(share_file, shares[:, peak], peaks.voxels, content="fraction")
+        for peak in range(vectors.shape[1]):
+            save_dyads(folder, peak + 1, dyads[:, peak], shares[:, peak], peaks.voxels)
+
+
+def save_dyads(
+    folder: Path, number: int, dyads: np.ndarray, fractions: np.ndarray, voxels: Voxels
+) -> None:
+    """Write one fibre's axes and fractions under bedpostx's names.
+
+    As there, every fibre but the first also gets its axes with zeros where its fraction is slight.
+    TractSeg reads those.
+    """
+    dyad_file, fraction_file, *masked = _fibre_files(folder, number)
+    save_image(dyad_file, dyads, voxels, content="dyads")
+    save_image(fraction_file, fractions, voxels, content="fraction")
+    for path in masked:
+        is_clear = fractions.astype(np.float32) >= np.float32(_LEAST_FRACTION)
+        save_image(path, dyads * is_clear[:, None], voxels, content="dyads")
+
+
+def _fibre_files(folder: Path, number: int) -> list[Path]:
+    names = [f"dyads{number}", f"mean_f{number}samples"]
+    names += [f"dyads{number}_thr{_LEAST_FRACTION}"] * (number > 1)
+    return [folder / f"{name}.nii.gz" for name in names]

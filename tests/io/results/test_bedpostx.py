@@ -72,6 +72,13 @@ def test_the_summaries_are_those_of_the_samples():
     np.testing.assert_allclose(inside("mean_fsumsamples"), 0.37, atol=0.009)
 
 
+def test_the_dyads_that_tractseg_reads_are_zero_where_a_fibre_is_slight():
+    for probability, is_kept in ((0.3, True), (0.1, False)):
+        save_bedpostx("out", crossing(probability=(1, probability)))
+        assert inside("dyads2").any() and not inside("dyads3_thr0.05").any()
+        np.testing.assert_array_equal(inside("dyads2_thr0.05"), is_kept * inside("dyads2"))
+
+
 def test_bad_arguments_write_nothing():
     for sure, settings in [(None, {}), (crossing(), {"samples": 0}), (crossing(), {"seed": -1})]:
         with pytest.raises(InputError, match="out cannot"):

@@ -1,0 +1,58 @@
+"""From a scan to streamlines and a connectome, by the commands that the docs show."""
+
+import re
+import shlex
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from benchmarks.data.anatomy import S0, simulate
+from benchmarks.data.connections import filled_ball
+from narm_cli.evaluation.phantom import with_rician_noise
+from narm_cli.io.images.writer import save_image
+from narm_cli.io.scans import save_scan
+from tests.support import CHECKOUT, narm
+
+ENDS = 20.0 * np.array([[-1, 0, 0], [1, 0, 0], [0, -1, 0], [0, 1, 0]])
+RADII = (6.0, 4.0)
+
+
+@pytest.fixture(autouse=True)
+def crossing_tubes(here):
+    """Two tubes in grey matter, beside some fluid. Each end is a node."""
+    tubes = [
+        {"control_points": [*start, 0, 0, 0, *stop], "tangents": "symmetric", "radius": radius}
+        for (start, stop), radius in zip(ENDS.reshape(2, 2, 3) * 0.85, RADII, strict=True)
+    ]
+    truth = filled_ball(tubes, [{"center": (0, 0, 17), "radius": 7}], radius=26)
+    rng = np.random.default_rng(0)
+    scan = simulate(truth, {1000: 30}, lambda s: with_rician_noise(s, S0 / 30, rng), np.s_[:])[0]
+    save_scan(here / "dwi.nii.gz", scan)
+    save_image(here / "mask.nii.gz", np.ones(len(truth.voxels), bool), truth.voxels)
+    places = nib.affines.apply_affine(truth.voxels.affine, truth.voxels.coordinates)
+    nodes = (np.linalg.norm(places[:, None] - ENDS, axis=2) < 8) @ np.arange(1, 5)
+    save_image(here / "nodes.nii.gz", nodes.astype(np.uint8), truth.voxels)
+
+
+def run_first_recipe(page, mrtrix):
+    """With fewer streamlines."""
+    recipe = re.search(r"```sh\n(.*?)```", (CHECKOUT / page).read_text("utf-8"), re.S)[1]
+    for line in re.sub(r"-select \d+", "-select 600", recipe).replace("\\\n", "").splitlines():
+        tool, *arguments = shlex.split(line, comments=True)
+        if tool != "pip":
+            narm(*arguments) if tool == "narm" else mrtrix(tool, *arguments)
+
+
+def test_the_connectome_has_the_true_edges_in_proportion_to_their_cross_sections(mrtrix):
+    run_first_recipe("docs/connectome.md", mrtrix)
+    edges = np.loadtxt("connectome.csv", delimiter=",")
+    assert edges[0, 1] / edges[2, 3] == pytest.approx((RADII[0] / RADII[1]) ** 2, rel=0.3)
+    assert edges[:2, 2:].sum() < 0.05 * edges[0, 1]
+
+
+def test_the_readmes_commands_give_streamlines_along_the_tubes(mrtrix):
+    run_first_recipe("README.md", mrtrix)
+    chords = np.array([t[-1] - t[0] for t in nib.streamlines.load("tracks.tck").streamlines])
+    assert len(chords) == 600 and nib.load("fod.nii.gz").shape[3] == 45
+    assert np.mean(np.abs(chords[:, :2]).max(axis=1) > 0.9 * np.linalg.norm(chords, axis=1)) > 0.9
