@@ -16,8 +16,9 @@ import click
 import numpy as np
 
 from benchmarks.data.connections import PHANTOMS, WiredPhantom, wired_phantom
+from benchmarks.judges.estimate import CUTOFF
 from benchmarks.judges.rules import Figures
-from benchmarks.judges.tracts import CUTOFF, Tracker, connections, tips_of
+from benchmarks.judges.tracts import Tracker, connections, tips_of
 from benchmarks.peers import mrtrix as peers
 from benchmarks.support.tables import markdown, number, publish
 from benchmarks.support.workspace import UnavailableError

@@ -4,6 +4,7 @@ Each voxel's fibres are spread by a heat kernel of its own, and have their own m
 """
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,6 +13,7 @@ from scipy import ndimage, special
 
 from benchmarks.data.anatomy import Anatomy, anatomy
 from narm_cli.model.gradients import GradientTable
+from narm_cli.model.voxels import Voxels
 from narm_cli.sphere import harmonics
 
 # Of the kernel's t, the stick's share, its diffusivity in mm²/s, and the factor on S0.
@@ -53,14 +55,17 @@ class FannedAnatomy(Anatomy):
         return FannedAnatomy(finer.voxels, finer.fibres, finer.csf, self.fields[rows])
 
 
+def uniform_field(
+    voxels: Voxels, limits: Sequence[float], rng: np.random.Generator, scale: float = _SMOOTHNESS
+) -> np.ndarray:
+    """Random values between two `limits`, which are smooth over `scale` voxels."""
+    field = ndimage.gaussian_filter(rng.normal(size=voxels.shape), scale, mode="wrap")
+    return limits[0] + (limits[1] - limits[0]) * special.ndtr(voxels.take(field / field.std()))
+
+
 @cache
 def fanned(brain: str) -> FannedAnatomy:
     """Each field is uniform over its range, smooth over 1.5 voxels, and seeded by the brain."""
     sharp, rng = anatomy(brain), np.random.default_rng(zlib.crc32(brain.encode()))
-    fields = []
-    for low, high in _RANGES:
-        field = ndimage.gaussian_filter(
-            rng.normal(size=sharp.voxels.shape), _SMOOTHNESS, mode="wrap"
-        )
-        fields.append(low + (high - low) * special.ndtr(sharp.voxels.take(field / field.std())))
+    fields = [uniform_field(sharp.voxels, limits, rng) for limits in _RANGES]
     return FannedAnatomy(sharp.voxels, sharp.fibres, sharp.csf, np.column_stack(fields))

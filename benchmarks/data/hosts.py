@@ -1,5 +1,6 @@
 """Real brains as cases: the hosts of implants, and the scans that are tracked."""
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -14,9 +15,16 @@ from narm_cli.io.scans import save_scan
 
 
 def masked_scan(name: str) -> Case:
-    """The real scan, in `dwi2mask`'s mask if it has none of its own."""
+    """The real scan, in `dwi2mask`'s mask if it has none of its own. A name such as
+    "mdt-b1k-b2k, b=1000" keeps one shell."""
+    label, (name, _, shell) = re.sub(r"[/, =]+", "-", name), name.partition(", b=")
     case = cases.of_real_scan(name)
-    case = replace(case, name=name.replace("/", "-"), erosion=0 if case.patch else 3)
+    is_thin = case.patch or min(case.image.voxels.shape) < 10
+    case = replace(case, name=label, erosion=0 if is_thin else 3)
+    if shell:
+        table = case.image.gradients
+        volumes = table.is_b0 | (np.abs(table.b_values - float(shell)) < 100)
+        case = replace(case, image=case.image.select_volumes(volumes))
     if (real_scan(name) / "mask.nii.gz").exists():
         return case
     case.folder.mkdir(parents=True, exist_ok=True)

@@ -5,6 +5,7 @@ the level that `dwidenoise` finds there. The peers are given that response, and 
 """
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from benchmarks.data.cases import Case
 from benchmarks.data.hosts import masked_scan
 from benchmarks.peers import mrtrix as peers
 from narm_cli.model.gradients import GradientTable
-from narm_cli.model.response import Response
+from narm_cli.model.response import Response, Responses
 from narm_cli.sphere import harmonics
 
 TUNING_HOSTS = ("prisma-repeats/ortho", "mdt-b1k-b2k", "philips-brain32")
@@ -28,7 +29,9 @@ _EDGE = 5
 class Implant:
     """Fibres along `axes` (n, 3) with these `shares`, each damped by exp(−`dispersion`·l(l+1)).
 
-    They make the one peak along x if the implant `is_fan`, and otherwise a peak each.
+    They make the one peak along x if the implant `is_fan`, and otherwise a peak each. What their
+    shares leave is a lesion. It decays as grey matter does, and has grey matter's b=0 signal if it
+    `is_bright`, and else white matter's.
     """
 
     kind: str
@@ -36,12 +39,18 @@ class Implant:
     shares: np.ndarray
     dispersion: float = 0.0
     is_fan: bool = False
+    is_bright: bool = False
 
     def signal(self, turn: Rotation, response: Response, table: GradientTable) -> np.ndarray:
         rows = response.coefficients[table.shell_of]
         n = 2 * np.arange(rows.shape[1])
         zonal = harmonics.zonal_basis(turn.apply(self.axes) @ table.directions.T, n[-1])
         return self.shares @ np.sum(zonal * rows * np.exp(-self.dispersion * n * (n + 1)), axis=2)
+
+    def lesion(self, responses: Responses, table: GradientTable) -> np.ndarray:
+        grey = responses.gm.coefficients[table.shell_of, 0] / np.sqrt(4 * np.pi)
+        gain = 1 if self.is_bright else responses.wm.s0 / responses.gm.s0
+        return (1 - self.shares.sum()) * gain * grey
 
     def peaks(self, turn: Rotation) -> np.ndarray:
         """The true peaks (3, 3), NaN where absent."""
@@ -71,6 +80,27 @@ IMPLANTS = (
     _planar_fan(15),
 )
 
+_USUAL_WIDTH = 0.02
+_AT_70 = (np.eye(3) + 0.2) / np.sqrt(1.2**2 + 2 * 0.2**2)
+MINOR_FIBRES = (
+    Implant("80/20 at 90°", _in_plane(0, 90), np.array([0.8, 0.2]), _USUAL_WIDTH),
+    Implant("80/20 at 65°", _in_plane(0, 65), np.array([0.8, 0.2]), _USUAL_WIDTH),
+    Implant("88/12 at 90°", _in_plane(0, 90), np.array([0.88, 0.12]), _USUAL_WIDTH),
+    Implant("50/30/20 at 90°", np.eye(3), np.array([0.5, 0.3, 0.2]), _USUAL_WIDTH),
+    Implant("45/35/20 at 70°", _AT_70, np.array([0.45, 0.35, 0.2]), _USUAL_WIDTH),
+    Implant("thirds at 90°", np.eye(3), np.full(3, 1 / 3), _USUAL_WIDTH),
+)
+"""The weakest bundle of each is its last."""
+CONTROLS = (
+    Implant("one fibre", _in_plane(0), np.ones(1), _USUAL_WIDTH),
+    Implant("60/40", _in_plane(0, 90), np.array([0.6, 0.4]), _USUAL_WIDTH),
+)
+LOSS = 0.3
+LESIONS = tuple(
+    Implant(kind, _in_plane(0), np.array([1 - LOSS]), _USUAL_WIDTH, is_bright=is_bright)
+    for kind, is_bright in (("brighter at b=0", True), ("no brighter", False))
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Implanted:
@@ -81,19 +111,20 @@ class Implanted:
     peaks: np.ndarray
 
 
-def implanted(name: str, draw: int) -> Implanted:
-    """The host with one block of each implant. More would sway what is fitted to the whole scan."""
+def implanted(name: str, draw: int, implants: Sequence[Implant] = IMPLANTS) -> Implanted:
+    """The host with a block for each implant. Many would sway what is fitted to the whole scan."""
     host = masked_scan(name)
     rng, image = np.random.default_rng([zlib.crc32(name.encode()), draw]), host.image
     responses = peers.responses_of(host, "dhollander")
     sigma = float(np.median(peers.read(host, host.folder / "noise.nii")))
     signal, peaks = image.signal.copy(), np.full((len(image.signal), 3, 3), np.nan)
     kinds = np.full(len(signal), "", object)
-    for implant, (rows, inner) in zip(IMPLANTS, _blocks(host, len(IMPLANTS), rng), strict=True):
+    for implant, (rows, inner) in zip(implants, _blocks(host, len(implants), rng), strict=True):
         turn = Rotation.random(random_state=rng)
         real, imaginary = rng.normal(0, sigma, (2, len(rows), len(image.gradients)))
+        clean = implant.signal(turn, responses.wm, image.gradients)
         signal[rows] = np.hypot(
-            implant.signal(turn, responses.wm, image.gradients) + real, imaginary
+            clean + implant.lesion(responses, image.gradients) + real, imaginary
         )
         kinds[inner], peaks[inner] = implant.kind, implant.peaks(turn)
     judged = kinds != ""

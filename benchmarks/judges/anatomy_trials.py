@@ -19,7 +19,7 @@ from benchmarks.data.anatomy import (
 from benchmarks.data.cases import Case, at_most
 from benchmarks.data.fanning import FannedAnatomy, fanned
 from benchmarks.data.preprocessing import PIPELINES
-from benchmarks.judges.estimate import Estimate
+from benchmarks.judges.estimate import CUTOFF, Estimate
 from benchmarks.judges.measures import Measure, Trial
 from benchmarks.judges.rules import Figures, correlations
 from narm_cli.evaluation import scoring
@@ -29,7 +29,6 @@ TWO_SHELLS: Protocol = {1000: 30, 2500: 60}
 HELD_OUT_PROTOCOL: Protocol = {3000: 64}
 
 _JUDGED_WHITE, _JUDGED_GREY = 1500, 300
-_TCKGEN_CUTOFF = 0.1
 # Upsampling multiplies the voxels by eight, so it gets the middle of the phantom.
 MIDDLE = np.s_[6:30, 8:36, 4:20]
 
@@ -57,6 +56,10 @@ def fanned_trials(brain: str) -> list[Trial]:
     ]
 
 
+def name_of(protocol: Protocol, snr: float) -> str:
+    return " + ".join(f"{count} × b={b}" for b, count in protocol.items()) + f", SNR {snr}"
+
+
 def anatomy_trial(
     brain: str,
     protocol: Protocol,
@@ -66,7 +69,7 @@ def anatomy_trial(
     is_fanned: bool = False,
 ) -> Trial:
     """`targets` are for the angle and 1 − ACC, as multiples of the best peer's, and grey matter."""
-    name = " + ".join(f"{count} × b={b}" for b, count in protocol.items()) + f", SNR {snr}"
+    name = name_of(protocol, snr)
     name += "" if pipeline == "raw" else f", {pipeline}"
     truth = fanned(brain) if is_fanned else anatomy(brain)
     label = re.sub(r"\W+", "-", f"{brain} {name}") + "-fanned" * is_fanned
@@ -125,6 +128,6 @@ def judge(truth: Anatomy, judged: np.ndarray, estimates: Sequence[Estimate]) -> 
     return widths | {
         "angle": scoring.there_and_back(found, truth.peaks)[white].mean(),
         "decorrelation": 1 - agreement[white].mean(),
-        "false_fibres": np.mean(heights > _TCKGEN_CUTOFF),
+        "false_fibres": np.mean(heights > CUTOFF),
         "peaks": found.counts[white].mean(),
     }

@@ -13,6 +13,8 @@ from narm_cli.model.response import Response, Responses
 from narm_cli.sphere import harmonics
 
 FAINT = 0.1
+CUTOFF = 0.1
+"""The amplitude down to which `tckgen` follows a lobe, by default."""
 
 # Enough for a false peak to count however many there are.
 _MOST_PEAKS = 8
@@ -50,6 +52,12 @@ class Estimate:
         """`peaks` for the boolean `rows` alone."""
         fod = Fod(self.fod.coefficients[rows], self.fod.voxels.select(rows))
         return find_peaks(fod, _MOST_PEAKS)
+
+    def trackable_peaks(self, rows: np.ndarray) -> np.ndarray:
+        """The vectors (rows, n, 3) of the peaks over `CUTOFF`, however small beside the largest."""
+        fod = Fod(self.fod.coefficients[rows], self.fod.voxels.select(rows))
+        vectors = find_peaks(fod, _MOST_PEAKS, threshold=0).vectors
+        return np.where(np.linalg.norm(vectors, axis=2, keepdims=True) > CUTOFF, vectors, np.nan)
 
     def clear_peaks(self, white_matter: np.ndarray) -> Peaks:
         """`peaks`, but a voxel is empty if its largest is under `FAINT` of the median of those in

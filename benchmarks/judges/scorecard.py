@@ -19,6 +19,7 @@ _SCORING_CODE = (
     "benchmarks/peers/dipy.py",
     "benchmarks/judges/estimate.py",
     "benchmarks/judges/implant_trials.py",
+    "benchmarks/judges/minor_fibres.py",
     "benchmarks/judges/rules.py",
     "benchmarks/peers/mrtrix.py",
     "benchmarks/judges/repeats.py",

@@ -8,13 +8,11 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.data.connections import Wiring
+from benchmarks.judges.estimate import CUTOFF
 from benchmarks.judges.rules import Figures
 from benchmarks.support.workspace import mrtrix
 from narm_cli.io.images.writer import save_image
 from narm_cli.model.fod import Fod
-
-CUTOFF = 0.1
-"""`tckgen`'s default."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import cache, partial
 from benchmarks.data import cases
 from benchmarks.data.anatomy import HELD_OUT_BRAIN, TUNING_BRAIN
 from benchmarks.data.implants import HELD_OUT_HOST, TUNING_HOSTS
-from benchmarks.judges import anatomy_trials, implant_trials, repeats, rules
+from benchmarks.judges import anatomy_trials, implant_trials, minor_fibres, repeats, rules
 from benchmarks.judges.measures import Measure, Trial
 from narm_cli.calibration.tensors import fit_tensors
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
@@ -102,6 +102,9 @@ def halves_trial(name: str) -> Trial:
 _FAMILIES: dict[str, Callable[[], list[Trial]]] = {
     "implants": lambda: [implant_trials.trial(host) for host in TUNING_HOSTS],
     "implants-held-out": lambda: [implant_trials.trial(HELD_OUT_HOST)],
+    "minor-fibres": lambda: [minor_fibres.trial(host) for host in minor_fibres.TUNING_HOSTS],
+    "minor-fibres-held-out": lambda: [minor_fibres.trial(h) for h in minor_fibres.HELD_OUT_HOSTS],
+    "flat-fans-held-out": minor_fibres.flat_fan_trials,
     "fanned": partial(anatomy_trials.fanned_trials, TUNING_BRAIN),
     "fanned-held-out": partial(anatomy_trials.fanned_trials, HELD_OUT_BRAIN),
     "anatomy": partial(anatomy_trials.sharp_trials, TUNING_BRAIN),

@@ -1,0 +1,76 @@
+"""Whether white matter comes out white, and grey matter grey, in real scans of one shell.
+
+    python -m benchmarks.white_matter
+
+The reference is FreeSurfer's segmentation of a T1 image. It is not corrected for the scan's
+distortion, so only the cores of its regions are judged.
+"""
+
+import logging
+from collections.abc import Iterator
+
+import click
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.data.hosts import masked_scan
+from benchmarks.support import tables
+from benchmarks.support.workspace import real_scan
+from narm_cli.estimators.fitting import fit
+from narm_cli.io.images.reader import open_image
+from narm_cli.model.voxels import Voxels
+
+LABELLED = "tractor-bedpostx"
+_ONE_SHELL = (LABELLED, "philips-brain32", "prisma-repeats/roll", "mdt-b1k-b2k, b=1000")
+_ONE_SHELL += ("sag20-ap", "stroke-4mm")
+
+# FreeSurfer's labels.
+_WHITE, _STRIATUM, _FIRST_OF_CORTEX = (2, 41, *range(251, 256)), (11, 12, 50, 51), 1000
+
+
+def regions(voxels: Voxels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of deep white matter, of cortex away from it, and of the striatum's core."""
+    file = open_image(real_scan(LABELLED) / "aparc.nii.gz")
+    labels = file.everywhere().scatter(file.read(file.everywhere())[:, 0])
+    white, striatum = np.isin(labels, _WHITE), np.isin(labels, _STRIATUM)
+    cortex = (labels >= _FIRST_OF_CORTEX) & ~ndimage.binary_dilation(white)
+    deep, core = map(ndimage.binary_erosion, (white, striatum))
+    return voxels.take(deep), voxels.take(cortex), voxels.take(core)
+
+
+def against_freesurfer(fractions: np.ndarray, voxels: Voxels) -> dict[str, float]:
+    white = fractions[:, 0] / np.maximum(fractions.sum(axis=1), 1e-9)
+    deep, cortex, striatum = (white[rows] for rows in regions(voxels))
+    return {
+        "Deep white matter that is under 0.7 white": np.mean(deep < 0.7),
+        "White share of deep white matter": deep.mean(),
+        "White share of the cortex": cortex.mean(),
+        "White share of the caudate and putamen": striatum.mean(),
+    }
+
+
+def _segmentation() -> Iterator[list[str]]:
+    scan = masked_scan(LABELLED).scan
+    yield ["", "narm"]
+    for label, value in against_freesurfer(fit(scan).fractions, scan.voxels).items():
+        yield [label, tables.number(value, 2)]
+
+
+def _widths() -> Iterator[list[str]]:
+    yield ["Scan", "At the widest width", "Median dispersion of white matter (°)"]
+    for name in _ONE_SHELL:
+        result = fit(masked_scan(name).scan)
+        widest = result.parameters["dispersion_prior"][-1]
+        median = np.median(result.dispersion[result.fractions[:, 0] > 0.7])
+        yield [f"`{name}`", f"{widest:.0%}", f"{median:.0f}"]
+
+
+@click.command(help=__doc__)
+def main() -> None:
+    logging.getLogger("narm").setLevel(logging.ERROR)
+    tables.publish_rows("freesurfer", _segmentation)
+    tables.publish_rows("widths", _widths)
+
+
+if __name__ == "__main__":
+    main()
