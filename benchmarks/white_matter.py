@@ -17,6 +17,8 @@ from benchmarks.data.hosts import masked_scan
 from benchmarks.support import tables
 from benchmarks.support.workspace import real_scan
 from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.result import FitResult
+from narm_cli.estimators.segmentation import five_tissues
 from narm_cli.io.images.reader import open_image
 from narm_cli.model.voxels import Voxels
 
@@ -38,21 +40,23 @@ def regions(voxels: Voxels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return voxels.take(deep), voxels.take(cortex), voxels.take(core)
 
 
-def against_freesurfer(fractions: np.ndarray, voxels: Voxels) -> dict[str, float]:
-    white = fractions[:, 0] / np.maximum(fractions.sum(axis=1), 1e-9)
-    deep, cortex, striatum = (white[rows] for rows in regions(voxels))
+def against_freesurfer(result: FitResult) -> dict[str, float]:
+    white = result.fractions[:, 0] / np.maximum(result.fractions.sum(axis=1), 1e-9)
+    rows, is_white = regions(result.fod.voxels), five_tissues(result).argmax(axis=1) == 2
+    deep, cortex, striatum = (white[region] for region in rows)
     return {
         "Deep white matter that is under 0.7 white": np.mean(deep < 0.7),
         "White share of deep white matter": deep.mean(),
         "White share of the cortex": cortex.mean(),
         "White share of the caudate and putamen": striatum.mean(),
+        "Deep white matter that is mostly white in `--5tt`": is_white[rows[0]].mean(),
+        "Cortex that is mostly white in `--5tt`": is_white[rows[1]].mean(),
     }
 
 
 def _segmentation() -> Iterator[list[str]]:
-    scan = masked_scan(LABELLED).scan
     yield ["", "narm"]
-    for label, value in against_freesurfer(fit(scan).fractions, scan.voxels).items():
+    for label, value in against_freesurfer(fit(masked_scan(LABELLED).scan)).items():
         yield [label, tables.number(value, 2)]
 
 

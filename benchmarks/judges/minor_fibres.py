@@ -46,10 +46,12 @@ def trial(host: str) -> Trial:
 
 
 def judge(scans: Sequence[Implanted], estimates: Sequence[Estimate]) -> Figures:
-    """Densities are l=0 terms, relative to those of the blocks with one fibre."""
-    pairs = [(scan.case.judged, one) for scan, one in zip(scans, estimates, strict=True)]
-    found = np.concatenate([one.trackable_peaks(rows) for rows, one in pairs])
-    mass = np.concatenate([one.fod.coefficients[rows, 0] for rows, one in pairs])
+    """Densities are l=0 terms without division by b=0, relative to the blocks' with one fibre."""
+    pairs = [(scan.case, one) for scan, one in zip(scans, estimates, strict=True)]
+    found = np.concatenate([one.trackable_peaks(case.judged) for case, one in pairs])
+    mass = np.concatenate(
+        [(one.fod.coefficients[:, 0] * c.scan.b0() ** one.per_b0)[c.judged] for c, one in pairs]
+    )
     true, kinds = (np.concatenate([getattr(s, key) for s in scans]) for key in ("peaks", "kinds"))
     is_found = scoring.nearest_angles(true, found) < _NEAR
     shares = {

@@ -27,6 +27,12 @@ from narm_cli.estimators.options import FitOptions
     is_flag=True,
     help="Also write each peak's 95% cone and its probability of being real (narm-plus).",
 )
+@click.option(
+    "--5tt",
+    "five_tissues",
+    is_flag=True,
+    help="Also write a five-tissue-type image for MRtrix3's ACT, from each scan alone.",
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Hand the scans to this Dask scheduler.")
 @click.option(
     "--worker-wait",
@@ -49,6 +55,7 @@ def command(
     labels: tuple[str, ...],
     group_response: bool,
     confidence: bool,
+    five_tissues: bool,
     scheduler: str | None,
     worker_wait: float,
     auto_mask: bool,
@@ -89,6 +96,7 @@ def command(
         labels=[label for given in (*labels, *ctx.args) for label in given.split(",")],
         group_response=group_response,
         confidence=confidence,
+        five_tissues=five_tissues,
         responses=tuple(path.absolute() for path in responses),
         auto_mask=auto_mask,
         b0_threshold=b0_threshold,

@@ -26,6 +26,12 @@ from narm_cli.commands.parameters import FILE, FOLDER
 @click.option("--gm", type=FILE, help="Also write grey matter in SH units, for mtnormalise.")
 @click.option("--csf", type=FILE, help="Also write CSF in SH units, for mtnormalise.")
 @click.option(
+    "--5tt",
+    "five_tissues",
+    type=FILE,
+    help="Also write a five-tissue-type image for MRtrix3's ACT, from this scan alone.",
+)
+@click.option(
     "--maps",
     type=FOLDER,
     help="Also write maps of peak count, fibre dispersion, noise, effective neighbours and status.",

@@ -5,7 +5,7 @@ import click
 # In the order of the help. A command shows the flags that it has, and no empty section.
 SECTIONS = {
     "Study": "--participant-label --group-response --scheduler --worker-wait",
-    "Outputs": "--output --fod-lmax --peaks --report --fractions --gm --csf --maps --basis",
+    "Outputs": "--output --fod-lmax --peaks --report --fractions --gm --csf --5tt --maps --basis",
     "Scan": "--mask --auto-mask --bval --bvec --grad --grad-dev --shells "
     "--exclude-volumes --b0-threshold",
     "Model": "--response --normalise --sigma --no-repair",

@@ -10,6 +10,8 @@ from narm_cli.estimators.fitting import fit, require_confidence
 from narm_cli.estimators.options import DEFAULT_SAMPLES, FitOptions
 from narm_cli.estimators.peaks import peaks_of
 from narm_cli.estimators.result import FitResult
+from narm_cli.estimators.segmentation import five_tissues
+from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import Outputs
 from narm_cli.io.results.bedpostx import bedpostx_files, save_bedpostx
 from narm_cli.io.results.bvec_frames import bvec_record, question_export
@@ -24,7 +26,7 @@ from narm_cli.io.results.tissues import save_tissues
 from narm_cli.io.scans import ScanFiles, load_noise_map
 from narm_cli.io.tables.responses import load_responses
 from narm_cli.model.scan import Scan
-from narm_cli.runtime.messages import note, recorded_notes, recorded_warnings
+from narm_cli.runtime.messages import advice, note, recorded_notes, recorded_warnings
 
 log = logging.getLogger("narm")
 
@@ -59,6 +61,7 @@ class FitJob:
     fractions: Path | None = None
     gm: Path | None = None
     csf: Path | None = None
+    five_tissues: Path | None = None
     needs_fractions: bool = True
     maps: Path | None = None
     report: Path | None = None
@@ -73,8 +76,9 @@ class FitJob:
         maps = map_files(self.maps, self.fod).values() if self.maps else []
         sure = confidence_files(self.confidence) if self.confidence else ()
         fsl = bedpostx_files(self.bedpostx) if self.bedpostx else []
+        tissues = (self.fractions, self.gm, self.csf, self.five_tissues)
         return Outputs(
-            images=[self.fod, self.peaks, self.fractions, self.gm, self.csf, *maps, *sure, *fsl],
+            images=[self.fod, self.peaks, *tissues, *maps, *sure, *fsl],
             texts=[sidecar_of(self.fod), self.report],
             folders=[self.maps, self.confidence, self.bedpostx],
             inputs=[*self.scan_files.paths(), *self.responses, self.sigma_map],
@@ -90,8 +94,8 @@ class FitJob:
         log.info("wrote %s", self.fod)
 
     def estimate(self) -> RecordedFit:
-        if self.needs_fractions and (self.fractions or self.gm or self.csf):
-            _require_tissues(self.options)
+        if self.five_tissues or (self.needs_fractions and (self.fractions or self.gm or self.csf)):
+            require_tissues(self.options)
         if confidence := bool(self.needs_confidence or self.confidence or self.bedpostx):
             require_confidence(self.options)
         with recorded_warnings() as warnings, recorded_notes() as notes:
@@ -127,6 +131,8 @@ class FitJob:
         save_fod(self.fod, result.fod, basis=self.basis, record=fitted.record)
         if result.fractions is not None:
             save_tissues(result.fractions, result.fod.voxels, self.fractions, self.gm, self.csf)
+        if self.five_tissues:
+            save_image(self.five_tissues, five_tissues(result), result.fod.voxels, content="5tt")
         if self.confidence:
             save_confidence(self.confidence, result.confidence)
         if self.bedpostx:
@@ -146,9 +152,10 @@ class FitJob:
             write_report(self.report, fitted.scan, told, peaks, self.command)
 
 
-def _require_tissues(options: FitOptions) -> None:
+def require_tissues(options: FitOptions) -> None:
     if options.method != "narm-plus":
         raise InputError(
             f"{options.method} fits white matter only, so it has no other tissues to write. "
-            "Leave out --fractions, --gm and --csf, or use narm-plus."
+            "Use narm-plus, or leave out "
+            + advice("--fractions, --gm, --csf and --5tt.", in_study="--5tt.")
         )

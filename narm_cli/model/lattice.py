@@ -34,6 +34,11 @@ class RowFinder:
         """The table of the six neighbours that share a face: +x, +y, +z, −x, −y, −z."""
         return self.at(centres, FACES)
 
+    def faces_or_self(self) -> np.ndarray:
+        """That table for all rows, with a row itself in place of a missing neighbour."""
+        faces = self.faces(slice(None))
+        return np.where(faces >= 0, faces, np.arange(len(faces), dtype=faces.dtype)[:, None])
+
 
 class Lattice(RowFinder):
     """Neighbourhoods of up to `reach`, measured in mm over the smallest voxel side."""

@@ -64,7 +64,8 @@ def paragraph(contents: ReportContents) -> str | None:
         and responses.gm is not None
         and "Isotropic terms for grey matter and CSF were fitted beside the FOD "
         "(Jeurissen et al., 2014).",
-        settings.get("normalise") == "b0" and "Signals were divided by the b=0 signal.",
+        settings.get("normalise") == "b0"
+        and f"Signals were divided by the {'fitted ' * ('tissue_prior' in settings)}b=0 signal.",
         contents.gradients is not None
         and contents.gradients.verdict == "ok"
         and "The gradient table's axes were checked by fibre coherence (Schilling et al., 2019).",
@@ -83,6 +84,8 @@ def _shaping(settings: Mapping[str, object]) -> list[str]:
         ),
         "The FOD's mass was penalised too, and FODs were faded out where their anisotropy could "
         "not be told from noise.": settings["method"] == "narm-plus",
+        "That penalty was released in crossing white matter, as identified by a mixture model of "
+        "the scan's own contrast and anisotropy.": "tissue_prior" in settings,
         "The penalty followed each voxel's noise and residual.": is_local,
         "The amounts of the tissues were then refitted without the penalty.": is_local,
         "Each lobe was averaged with the voxels that it points to.": settings.get("continuation"),

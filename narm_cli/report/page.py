@@ -66,15 +66,16 @@ def _fibre_sections(
         "subject's right is on the right. Slices follow the image's own axes.",
         maps.colour_map(planes, colours),
     )
-    region = crossing_region(peaks, anisotropy)
+    region = crossing_region(contents.fod, peaks, anisotropy)
     rows = glyphs.shown_rows(region.window)
     fods = {"FODs": contents.fod.coefficients[rows]}
     if contents.unsmoothed is not None:
         fods = {"Before smoothing": contents.unsmoothed(rows), "After smoothing": fods["FODs"]}
     yield _section(
         "FODs where fibres cross",
-        "The region with the most crossings in its plane. Lobes should continue from voxel to "
-        "voxel and follow the bundles. A flipped gradient axis turns slanted lobes across them.",
+        "The region of deep white matter with the most crossings in its plane. Lobes should "
+        "continue from voxel to voxel and follow the bundles. A flipped gradient axis turns "
+        "slanted lobes across them.",
         glyphs.region_figure(region, colours, fods),
     )
 

@@ -12,6 +12,7 @@ from narm_cli.solver.iteration import (
     CHANGE,
     GRID_GROWTH,
     LANE_ROWS,
+    MASS_WEIGHT,
     NEEDLET_GROWTH,
     OLD_THRESHOLD,
     THRESHOLD,
@@ -32,14 +33,14 @@ _LEAST_SIZE = 1e-3
 
 def run(
     ops: Operators,
-    voxels: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    voxels: tuple[np.ndarray, ...],
     most_iterations: int,
     states: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve each row of `voxels` = (projected signals, λ, first ρ, tolerance), all float32.
+    """Solve each row of `voxels` = (projected signals, λ, mass weight, first ρ, tolerance).
 
-    `states` holds the start and receives the end, unless it has no rows. Returns the solutions
-    and the iterations that each took, negated where they ran out.
+    All are float32. `states` holds the start and receives the end, unless it has no rows. Returns
+    the solutions and the iterations that each took, negated where they ran out.
     """
     size, rank, count = len(ops.damping), len(ops.curvature), len(voxels[0])
     splits = (ops.state_size, 4 * len(ops.penalty_weights), 4 * ops.grid_orbits)
@@ -53,11 +54,11 @@ def run(
 def _run(
     ops: Operators,
     scratch: Scratch,
-    voxels: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    voxels: tuple[np.ndarray, ...],
     most_iterations: int,
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    signals, penalties, first_rhos, tolerances = voxels
+    signals, penalties, mass_weights, first_rhos, tolerances = voxels
     states, solutions, iterations, occupants = outputs
     state, last = scratch.state, states.shape[1] - 1
     waiting, busy = 0, 0
@@ -65,6 +66,7 @@ def _run(
         for lane in range(WIDTH):
             if occupants[lane] < 0 and waiting < len(signals):
                 _admit(scratch, lane, signals[waiting], states, waiting)
+                scratch.lane[MASS_WEIGHT, lane] = mass_weights[waiting]
                 rho = state[last, lane] if state[last, lane] > 0 else first_rhos[waiting]
                 _set_rho(ops, scratch, lane, last, penalties[waiting], float(rho))
                 occupants[lane], waiting, busy = waiting, waiting + 1, busy + 1

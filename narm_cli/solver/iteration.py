@@ -16,8 +16,8 @@ from narm_cli.runtime.jit import kernel
 from narm_cli.runtime.lanes import Lanes, broadcast, filled, load, store
 from narm_cli.runtime.tiles import Tiles, multiply
 
-LANE_ROWS = 5
-CHANGE, THRESHOLD, OLD_THRESHOLD, NEEDLET_GROWTH, GRID_GROWTH = range(LANE_ROWS)
+LANE_ROWS = 6
+CHANGE, THRESHOLD, OLD_THRESHOLD, NEEDLET_GROWTH, GRID_GROWTH, MASS_WEIGHT = range(LANE_ROWS)
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -72,7 +72,7 @@ def rescale_duals(ops: Operators, scratch: Scratch) -> None:
     """The dual is the part of a needlet's state within the threshold, and of the grid's below 0."""
     state, zero, first = scratch.state, filled(0), 4 * len(ops.penalty_weights)
     for row in range(first):
-        low, high = _bounds(ops, row // 4, load(scratch.lane, OLD_THRESHOLD))
+        low, high = _bounds(ops, scratch, row // 4, OLD_THRESHOLD)
         dual = min(max(load(state, row), low), high)
         store(state, row, load(state, row) + dual * load(scratch.lane, NEEDLET_GROWTH))
     for row in range(first, first + 4 * ops.grid_orbits):
@@ -154,7 +154,7 @@ def _update_needlets(ops: Operators, scratch: Scratch, relaxation: float) -> Non
     sums, n = scratch.needlet_sums, len(ops.penalty_weights)
     change = filled(0)
     for orbit in range(n):
-        bounds = _bounds(ops, orbit, load(scratch.lane, THRESHOLD))
+        bounds = _bounds(ops, scratch, orbit, THRESHOLD)
         a, b, c, d = _mix(_load_four(sums, orbit, n))
         p, q, r, s = _load_four(state, 4 * orbit, 1)
         e, f, g, h = _clipped((p, q, r, s), bounds)
@@ -174,16 +174,21 @@ def _hold_dual(ops: Operators, scratch: Scratch) -> None:
     """The needlets' dual, in the solution's coordinates."""
     sums, n = scratch.needlet_sums, len(ops.penalty_weights)
     for orbit in range(n):
-        bounds = _bounds(ops, orbit, load(scratch.lane, THRESHOLD))
+        bounds = _bounds(ops, scratch, orbit, THRESHOLD)
         _store_four(sums, orbit, n, _mix(_clipped(_load_four(scratch.state, 4 * orbit, 1), bounds)))
     multiply(ops.from_needlets, sums, scratch.dual)
 
 
 @kernel
-def _bounds(ops: Operators, orbit: int, threshold: Lanes) -> tuple[Lanes, Lanes]:
+def _bounds(
+    ops: Operators, scratch: Scratch, orbit: int, threshold_row: int
+) -> tuple[Lanes, Lanes]:
     """Those of an orbit's dual. The constant's penalty is linear, so its dual is known."""
-    high = broadcast(ops.penalty_weights, orbit) * threshold
-    return filled(-1 if orbit else 1) * high, high
+    high = broadcast(ops.penalty_weights, orbit) * load(scratch.lane, threshold_row)
+    if orbit:
+        return filled(-1) * high, high
+    high = high * load(scratch.lane, MASS_WEIGHT)
+    return high, high
 
 
 @kernel

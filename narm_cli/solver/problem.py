@@ -71,8 +71,8 @@ class Problem:
     """Minimise ½‖y − A(f, t)‖² + λ‖β‖₁ subject to f = Cβ, f ≥ 0 on the grid, and t ≥ 0.
 
     `design` is A. Its first columns belong to the FOD's SH coefficients f up to degree `lmax`,
-    and any others to the amounts t of isotropic tissues. The constant in β, which is f_00,
-    counts `mass_weight` times in the penalty.
+    and any others to the amounts t of isotropic tissues. The constant in β, which is f_00, has a
+    weight of its own in the penalty.
 
     The solver works in coordinates where C has orthonormal rows and the grid's Gram matrix is
     diagonal. ADMM's linear system is then a diagonal plus the low-rank design, so each voxel
@@ -83,7 +83,6 @@ class Problem:
         self,
         design: np.ndarray,
         lmax: int,
-        mass_weight: float = 0.0,
         pace: Pace | None = None,
         mesh: Mesh | None = None,
     ) -> None:
@@ -93,7 +92,7 @@ class Problem:
             lmax, tissues, pace.grid_weight, mesh or Mesh()
         )
         # The constant stands four times at half its size.
-        penalty_weights = np.r_[mass_weight / 2, penalty_weights[1:]]
+        penalty_weights = np.r_[0.5, penalty_weights[1:]]
         left, singular, _ = np.linalg.svd(design @ to_sh * np.sqrt(damping), full_matrices=False)
         kept = singular > 1e-7 * singular[0]
         to_data = left[:, kept].T @ design @ to_sh
@@ -130,16 +129,27 @@ class Problem:
         penalties: np.ndarray,
         effort: Effort,
         states: np.ndarray | None = None,
+        mass_weights: np.ndarray | float = 0.0,
     ) -> Solution:
-        """Solve for each row of `signals` with its own λ, on the calling thread."""
+        """Solve for each row of `signals` with its own λ and weight of f_00, on this thread."""
+        weights = np.full(len(signals), mass_weights, np.float32)
         first_rhos = np.full(len(signals), self._first_rho, np.float32)
         tolerances = np.full(len(signals), effort.tolerance, np.float32)
-        solutions, iterations = admm.run(
-            self._ops,
-            (_single(signals) @ self._project, _single(penalties), first_rhos, tolerances),
-            int(effort.most_iterations),
-            self.cold_states(0) if states is None else states,
+        voxels = (
+            _single(signals) @ self._project,
+            _single(penalties),
+            weights,
+            first_rhos,
+            tolerances,
         )
+        most, cold = int(effort.most_iterations), self.cold_states(0)
+        solutions, iterations = admm.run(
+            self._ops, voxels, most, cold if states is None else states
+        )
+        # Holding the needlets can cycle where the penalty, not the constraint, shapes the FOD.
+        if self._ops.round_length > 1 and (stuck := iterations < 0).any():
+            plain, again = self._ops._replace(round_length=1), tuple(part[stuck] for part in voxels)
+            solutions[stuck], iterations[stuck] = admm.run(plain, again, most, cold)
         return Solution(solutions @ self._to_sh, np.abs(iterations), iterations > 0)
 
     def rss(self, signals: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

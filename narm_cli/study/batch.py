@@ -16,7 +16,7 @@ from narm_cli.io.paths import is_there
 from narm_cli.io.results.sidecars import load_sidecar, to_json
 from narm_cli.io.scans import ScanFiles
 from narm_cli.io.tables.responses import load_response, load_responses, save_responses
-from narm_cli.jobs.fit import FitJob, RecordedFit
+from narm_cli.jobs.fit import FitJob, RecordedFit, require_tissues
 from narm_cli.runtime.messages import counted
 from narm_cli.study import summary
 from narm_cli.study.derivatives import (
@@ -52,10 +52,13 @@ class BatchJob:
     auto_mask: bool = False
     b0_threshold: float | None = None
     confidence: bool = False
+    five_tissues: bool = False
 
     def run(self, run_tasks: Runner) -> None:
         if self.confidence:
             require_confidence(self.options)
+        if self.five_tissues:
+            require_tissues(self.options)
         everyone, chosen, left_out = self._scans()
         if self.responses:
             load_responses(*self.responses)
@@ -110,10 +113,11 @@ class BatchJob:
                 waiting[files.scan.name] = files
             else:
                 _require_same_settings(files, settings)
-                if self.confidence and not all(map(is_there, files.confidence)):
-                    raise OutputError(
-                        f"{files.fod} was fitted without --confidence. Use --force to fit it again."
-                    )
+                for flag, (is_wanted, images) in self._extras(files).items():
+                    if is_wanted and not all(map(is_there, images)):
+                        raise OutputError(
+                            f"{files.fod} was fitted without {flag}. Use --force to fit it again."
+                        )
                 files.record_outcome(None)
         finished = len(scans) - len(waiting)
         log.info("%s to fit; skipping %d finished", counted(len(waiting), "scan"), finished)
@@ -141,8 +145,16 @@ class BatchJob:
         remove_stale_tissues(files.responses, fitted.result.responses)
         if fitted.result.fractions is None:
             remove_images(files.fractions, files.gm, files.csf)
-        if not self.confidence:
-            remove_images(*files.confidence)
+        for is_wanted, images in self._extras(files).values():
+            if not is_wanted:
+                remove_images(*images)
+
+    def _extras(self, files: Derivatives) -> dict[str, tuple[bool, Sequence[Path]]]:
+        """For each flag that adds images: whether it was given, and those images."""
+        return {
+            "--confidence": (self.confidence, files.confidence),
+            "--5tt": (self.five_tissues, [files.five_tissues]),
+        }
 
     def _save(
         self, job: FitJob, files: Derivatives, fitted: RecordedFit, settings: dict[str, object]
@@ -153,7 +165,7 @@ class BatchJob:
         record = fitted.record | {"batch_settings": settings, "white_matter": figures}
         job.save(replace(fitted, record=record))
         save_responses(files.responses, fitted.result.responses, command=self.command)
-        save_parts(files, fitted.result, record)
+        save_parts(files, fitted.result, record, with_five_tissues=self.five_tissues)
         with new_file(files.thumbnail) as stream:
             stream.write(thumbnail)
 
@@ -171,6 +183,7 @@ class BatchJob:
             fractions=files.fractions,
             gm=files.gm,
             csf=files.csf,
+            five_tissues=files.five_tissues if self.five_tissues else None,
             needs_fractions=False,
             report=files.report,
             needs_confidence=self.confidence,

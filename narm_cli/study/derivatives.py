@@ -58,6 +58,10 @@ class Derivatives:
         return self._file("csf", "dwimap.nii.gz")
 
     @property
+    def five_tissues(self) -> Path:
+        return self._file("5tt", "dwimap.nii.gz")
+
+    @property
     def confidence(self) -> tuple[Path, Path]:
         """The peaks' cones and probabilities."""
         return self._file("cone95", "dwimap.nii.gz"), self._file("probability", "dwimap.nii.gz")

@@ -15,7 +15,7 @@ from narm_cli.study.derivatives import Derivatives
 from narm_cli.version import VERSION
 
 # The releases from which on a method's results cannot be compared with those before.
-_CHANGES = {"narm-plus": ((0, 2, 0), (0, 3, 0))}
+_CHANGES = {"narm-plus": ((0, 2, 0), (0, 3, 0), (0, 4, 0))}
 
 
 @dataclass(frozen=True)

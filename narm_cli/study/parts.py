@@ -17,6 +17,7 @@ _DEGREE_0 = {
     "SphericalHarmonicDegree": 0,
 }
 _FRACTIONS = "White matter, grey matter and CSF, a volume each, in units of their responses"
+_FIVE_TISSUES = "For MRtrix3's ACT: all grey matter, zeros, white matter, CSF and zeros, in turn"
 _CONFIDENCE = (
     "For each peak, the half-angle in degrees that holds the true direction with 95% probability",
     "For each peak, the probability that a true fibre lies within 20 degrees of it",
@@ -24,13 +25,17 @@ _CONFIDENCE = (
 _SCALAR = {"Type": "scalar"}
 
 
-def save_parts(files: Derivatives, result: FitResult, record: Mapping[str, object]) -> None:
+def save_parts(
+    files: Derivatives, result: FitResult, record: Mapping[str, object], *, with_five_tissues: bool
+) -> None:
     """Write the confidence, if there is any, and the sidecars of all images but the FOD."""
     save_part_sidecar(files.peaks, _PEAKS, PEAKS_ENCODING, record)
     if result.fractions is not None:
         save_part_sidecar(files.fractions, _FRACTIONS, _SCALAR, record)
         for image, tissue in ((files.gm, "Grey matter"), (files.csf, "CSF")):
             save_part_sidecar(image, f"{tissue}, in SH units", _DEGREE_0, record)
+    if with_five_tissues:
+        save_part_sidecar(files.five_tissues, _FIVE_TISSUES, _SCALAR, record)
     if result.confidence is not None:
         write_confidence(*files.confidence, result.confidence)
         for image, description in zip(files.confidence, _CONFIDENCE, strict=True):

@@ -38,7 +38,7 @@ def crossing_tubes(here):
 def run_first_recipe(page, mrtrix):
     """With fewer streamlines."""
     recipe = re.search(r"```sh\n(.*?)```", (CHECKOUT / page).read_text("utf-8"), re.S)[1]
-    for line in re.sub(r"-select \d+", "-select 600", recipe).replace("\\\n", "").splitlines():
+    for line in re.sub(r"-select \d+", "-select 1000", recipe).replace("\\\n", "").splitlines():
         tool, *arguments = shlex.split(line, comments=True)
         if tool != "pip":
             narm(*arguments) if tool == "narm" else mrtrix(tool, *arguments)
@@ -54,5 +54,5 @@ def test_the_connectome_has_the_true_edges_in_proportion_to_their_cross_sections
 def test_the_readmes_commands_give_streamlines_along_the_tubes(mrtrix):
     run_first_recipe("README.md", mrtrix)
     chords = np.array([t[-1] - t[0] for t in nib.streamlines.load("tracks.tck").streamlines])
-    assert len(chords) == 600 and nib.load("fod.nii.gz").shape[3] == 45
+    assert len(chords) == 1000 and nib.load("fod.nii.gz").shape[3] == 45
     assert np.mean(np.abs(chords[:, :2]).max(axis=1) > 0.9 * np.linalg.norm(chords, axis=1)) > 0.9

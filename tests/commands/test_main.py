@@ -20,14 +20,14 @@ PROMISED = {
     "response": f"-o --output {READING} --grad-dev --no-repair --model --shells --gm --csf"
     " --exclude-volumes",
     "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report --gm --csf"
-    " --confidence --bedpostx --samples --seed",
+    " --confidence --bedpostx --samples --seed --5tt",
     "peaks": "-o --output --mask --num --threshold --count --fsl --basis",
     "report": f"-o --output {SCAN} --dwi --maps --basis",
     "compare": "--mask --kappa --json --map",
     "convert": "-o --output --to --from --lmax",
     "simulate": "-o --output --phantom --directions --b-value --snr --size --seed",
     "batch": f"--participant-label --group-response --scheduler --worker-wait {FIT}"
-    " --auto-mask --b0-threshold --confidence",
+    " --auto-mask --b0-threshold --confidence --5tt",
 }
 
 

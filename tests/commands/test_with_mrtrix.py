@@ -164,4 +164,7 @@ def test_mrregister_takes_an_fod_cut_to_the_templates_degree(mrtrix, fod):
     narm("convert", fod, "--lmax", 8, "-o", "cut.mif")
     quick = ["-type", "rigid", "-rigid_scale", 1, "-rigid_niter", 3]
     mrtrix("mrregister", "cut.mif", "template.mif", *quick, "-rigid", "rigid.txt")
-    np.testing.assert_allclose(np.loadtxt("rigid.txt")[:3, :3], np.eye(3), atol=0.01)
+    mrtrix("mrcalc", "cut.mif", "template.mif", "-subtract", "difference.nii")
+    assert not read("difference.nii").any()
+    # Even between equal images, mrregister's first steps wander by a degree or two.
+    np.testing.assert_allclose(np.loadtxt("rigid.txt")[:3, :3], np.eye(3), atol=0.05)

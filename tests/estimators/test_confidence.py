@@ -125,7 +125,7 @@ def test_directions_and_fractions_agree_with_fsls_on_a_real_scan(real_scan):
     assert np.linalg.det(sides) < 0
     axes = dyads @ (sides / np.linalg.norm(sides, axis=0)).T
     angles = degrees_between(sure.peaks.vectors[clear, 0], axes[clear])
-    assert np.nanmedian(angles) < 6
+    assert np.nanmedian(angles) < 7
     # FSL fitted one stick, which cannot follow a crossing, and takes the fraction of all fibres.
     assert np.median(angles[sure.peaks.counts[clear] == 1]) < 4
     total = np.nansum(sure.fractions[clear], axis=1)

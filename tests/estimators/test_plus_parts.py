@@ -5,13 +5,14 @@ from scipy.optimize import linprog, nnls
 from narm_cli.estimators.plus import lobes
 from narm_cli.estimators.plus.amounts import amounts_of
 from narm_cli.estimators.plus.mixtures import fitted_shares
-from narm_cli.estimators.plus.presence import presence_in
 from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
 from narm_cli.model.response import Responses, tensor_response
 from narm_cli.solver.problem import Effort
 from narm_cli.sphere.peaks import find_peaks
 from tests import fibres
+
+MASS_WEIGHTS = np.resize([1900, 100, 0], 48)
 
 
 @pytest.mark.parametrize("degree", [8, 10, 12, 14])
@@ -31,8 +32,9 @@ def test_the_fod_does_not_jump_where_one_width_or_degree_hands_over():
     signal = fibres.fibre_signal(gradients, axes).mean(axis=0) / fibres.S0 @ design.basis
     widths = np.arange(-0.012, 0.075, 0.00005)
     signals = np.tile(np.r_[0, signal[1:]], (len(widths), 1))
-    problem = lobes.LobeProblem(design.matrix(14), 14, 8, 1900)
-    fods = problem.solve(signals, widths, np.full(len(widths), 1e-5), Effort(1e-3, 5000))[0]
+    problem = lobes.LobeProblem(design.matrix(14), 14, 8)
+    penalties, weights = np.outer([1e-5, 1900], np.ones(len(widths)))
+    fods = problem.solve(signals, widths, penalties, weights, Effort(1e-3, 5000))[0]
     assert fods[0, 91:].any() and not fods[-1, 45:].any()
     steps = np.linalg.norm(np.diff(fods, axis=0), axis=1) / np.linalg.norm(fods[0])
     assert 0 < steps.max() < 0.03
@@ -45,7 +47,7 @@ def lobe_problem(b_values, directions):
     design = build_design(gradients, responses, 8, per_b0=True)
     axes = fibres.random_axes(np.random.default_rng(0), 48, 2)
     signals = fibres.fibre_signal(gradients, axes).mean(axis=1) / fibres.S0 @ design.basis
-    return lobes.LobeProblem(design.matrix(14), 14, 8, 1900), signals
+    return lobes.LobeProblem(design.matrix(14), 14, 8), signals
 
 
 @pytest.mark.parametrize("table", [((700,), 12), ((1000,), 32), ((1000, 2000, 3000), 30)])
@@ -55,7 +57,11 @@ def test_the_solver_is_quick_at_any_width_strength_and_penalty(table):
     signals = signals * rng.random((48, 1)) ** 3 + 0.03 * rng.normal(size=signals.shape)
     widths = np.tile(lobes._RUNGS, 4)
     for penalty in (0, 1e-6, 1e-4, 1e-2):
-        assert problem.solve(signals, widths, np.full(48, penalty), effort)[2].all()
+        given = (signals, widths, np.full(48, penalty))
+        assert problem.solve(*given, np.full(48, 1900), effort)[2].all()
+        # A large λ with no weight on the mass once made the solver cycle for ever.
+        limit = effort if penalty < 1e-3 else Effort(1e-3, 2000)
+        assert problem.solve(*given, MASS_WEIGHTS, limit)[2].all()
 
 
 def test_the_coordinates_that_are_left_out_hardly_move_a_peak(monkeypatch):
@@ -63,7 +69,9 @@ def test_the_coordinates_that_are_left_out_hardly_move_a_peak(monkeypatch):
         problem, signals = lobe_problem((1000,), 32)
         signals += 0.02 * np.random.default_rng(1).normal(size=signals.shape)
         widths, penalties = np.linspace(0, 0.07, 48), np.full(48, 1e-5)
-        return find_peaks(problem.solve(signals, widths, penalties, Effort(1e-4, 5000))[0][:, :-2])
+        return find_peaks(
+            problem.solve(signals, widths, penalties, MASS_WEIGHTS, Effort(1e-4, 5000))[0][:, :-2]
+        )
 
     usual = peaks()[0]
     monkeypatch.setattr(lobes, "_LEAST_GAIN", 0)
@@ -84,11 +92,3 @@ def test_a_mixtures_shares_are_found():
     values = rng.normal(rng.choice(centres, 8000, p=[0.6, 0.1, 0.3]))
     found = fitted_shares(-((values[:, None] - centres) ** 2) / 2)
     np.testing.assert_allclose(found, [0.6, 0.1, 0.3], atol=0.03)
-
-
-def test_presence_follows_how_common_noise_alone_is_in_the_scan():
-    rng = np.random.default_rng(1)
-    noise, strong, faint = (rng.normal(0, size, (2000, 5)) for size in (1, 20, 2.5))
-    presence = presence_in(np.vstack([noise, strong]), 1).shares
-    assert np.mean(presence[:2000] == 0) > 0.99 and np.mean(presence[2000:] == 1) > 0.99
-    assert np.mean(presence_in(faint, 1).shares > 0) > 0.99

@@ -92,7 +92,18 @@ def test_the_region_is_the_plane_of_a_real_crossing_and_not_a_patch_of_noise():
     image[17:23, 2, 1:7] = fibres([1, 0, 0], [0, 0, 1])
     image[8:16, 4, 8:16] = [[fibres(*rng.normal(size=(2, 3))) for _ in range(8)] for _ in range(8)]
     fod = Fod(voxels.take(image), voxels)
-    region = crossing_region(find_peaks(fod), contrast.anisotropy(fod))
+    region = crossing_region(fod, find_peaks(fod), contrast.anisotropy(fod))
     shown = set(map(tuple, voxels.coordinates[glyphs.shown_rows(region.window)]))
     assert region.window.normal == CORONAL
     assert len(shown & {(x, 2, z) for x in range(17, 23) for z in range(1, 7)}) >= 30
+
+
+def test_the_region_lies_in_deep_white_matter_and_not_in_a_thin_band_beside_fluid():
+    voxels = Voxels(np.ones((36, 5, 14), bool), np.diag([2.0, 2, 2, 1]))
+    image = np.zeros((*voxels.shape, 45))
+    image[:12] = (fibres([1, 0, 0]) + fibres([0, 0, 1]) / 2) / 1.5
+    image[14:24, :, 4:9] = fibres([1, 0, 0], [0, 0, 1]) / 2
+    fod = Fod(voxels.take(image), voxels)
+    strength = np.where(voxels.coordinates[:, 0] < 12, 0.3, 1)
+    region = crossing_region(fod, find_peaks(fod), strength)
+    assert np.median(voxels.coordinates[glyphs.shown_rows(region.window), 0]) < 10

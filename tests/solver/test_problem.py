@@ -48,8 +48,8 @@ def convex_optimum(matrix, signal, penalty, lmax, mass_weight=0):
     return x.value
 
 
-def solve(problem, signals, penalty, effort, states=None):
-    return problem.solve(signals, np.full(len(signals), penalty), effort, states)
+def solve(problem, signals, penalty, effort, states=None, mass_weights=0):
+    return problem.solve(signals, np.full(len(signals), penalty), effort, states, mass_weights)
 
 
 @cache
@@ -80,18 +80,19 @@ def test_default_tolerance_moves_peaks_by_under_half_a_degree(setting):
 
 
 @pytest.mark.parametrize(
-    ("pace", "penalty", "mass_weight"),
-    [(Pace(), 1e-3, 30), (lobes._PACE, 3e-5, 1900)],
+    ("pace", "penalty", "weights"),
+    [(Pace(), 1e-3, (30, 30)), (lobes._PACE, 3e-5, (1900, 1900)), (lobes._PACE, 3e-5, (0, 400))],
 )
-def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(pace, penalty, mass_weight):
+def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(pace, penalty, weights):
     gradients = fibres.table((1000, 3000), 30)
     gm, csf = (tensor_response((d, d), fibres.S0, gradients.shells, 0) for d in (0.8e-3, 3e-3))
     responses = Responses(fibres.true_responses(gradients).wm, gm, csf)
     design, signals = crossings(gradients, 2, responses, lmax=6)
     signals += np.array([[0.1, 0.0], [0.05, 0.1]]) @ design.tissues.T
     matrix = design.matrix(8)
-    found = solve(Problem(matrix, 8, mass_weight, pace), signals, penalty, TIGHT).coefficients
-    optima = [convex_optimum(matrix, signal, penalty, 8, mass_weight) for signal in signals]
+    found = solve(Problem(matrix, 8, pace), signals, penalty, TIGHT, None, weights).coefficients
+    pairs = zip(signals, weights, strict=True)
+    optima = [convex_optimum(matrix, signal, penalty, 8, weight) for signal, weight in pairs]
     np.testing.assert_allclose(found, optima, atol=2e-3)
 
 
@@ -121,7 +122,9 @@ def test_running_out_of_iterations_is_reported_and_a_warm_start_goes_on():
 def test_a_coarser_mesh_finds_the_papers_peaks():
     design, signals = crossings(fibres.table((2000,), 40), 30)
     usual, coarse = (
-        solve(Problem(design.matrix(8), 8, 1900, mesh=mesh), signals, 1e-5, TIGHT).coefficients
+        solve(
+            Problem(design.matrix(8), 8, mesh=mesh), signals, 1e-5, TIGHT, None, 1900
+        ).coefficients
         for mesh in (None, Mesh((1, 1, 2, 3), 5))
     )
     assert np.nanmedian(nearest_angles(find_peaks(usual)[0], find_peaks(coarse)[0])) < 1

@@ -131,10 +131,14 @@ def test_a_study_of_narm_0_1_0_is_finished_but_not_comparable(plain_reports):
         ("0.2.0", "0.2.0", False),
         ("0.2.0", "0.3.0", True),
         ("0.2.1", "0.10.0", True),
-        ("0.3.0", "0.10.0", False),
+        ("0.3.0", "0.3.1", False),
+        ("0.3.1", "0.4.0", True),
+        ("0.4.0", "0.10.0", False),
     ],
 )
-def test_scans_from_before_narm_0_3_0_are_not_comparable(then, now, is_earlier, monkeypatch):
+def test_scans_from_before_a_change_of_method_are_not_comparable(
+    then, now, is_earlier, monkeypatch
+):
     monkeypatch.setattr("narm_cli.study.outcomes.VERSION", now)
     shutil.copytree(TEST_DATA / "study-0.2.0", ".", dirs_exist_ok=True)
     sidecar = output("01", "wm_dwimap.json")

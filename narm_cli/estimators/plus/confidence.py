@@ -16,9 +16,11 @@ from narm_cli.estimators.plus.linearisation import linearise
 from narm_cli.estimators.plus.lobes import narrowest
 from narm_cli.estimators.plus.mixtures import sample_of
 from narm_cli.estimators.plus.observations import Observations
-from narm_cli.estimators.plus.presence import Presence
+from narm_cli.estimators.plus.scale import fitted_b0
 from narm_cli.estimators.plus.sticks import stick_shares
+from narm_cli.estimators.plus.tissue_prior import TissuePrior
 from narm_cli.model.fod import Fod, Peaks
+from narm_cli.model.lattice import RowFinder
 from narm_cli.runtime.rows import for_rows
 from narm_cli.sphere import grids, harmonics
 
@@ -28,7 +30,7 @@ def confidence_in(
     data: Observations,
     deconvolver: Deconvolver,
     dispersion: Dispersion,
-    presence: Presence,
+    prior: TissuePrior,
     coefficients: np.ndarray,
 ) -> Confidence:
     """The confidence of the `deconvolver`'s `coefficients`, before they are divided by b=0."""
@@ -39,14 +41,19 @@ def confidence_in(
         # A small scan's voxels get several draws each.
         rows = np.repeat(rows, 8)
         rows = rows[sample_of(len(rows))]
-        angles = _nearest(found.vectors[rows], drawn_peaks(rows, data, deconvolver, dispersion))
+        angles = _nearest(
+            found.vectors[rows], drawn_peaks(rows, data, deconvolver, dispersion, prior)
+        )
         is_peak = ~np.isnan(amounts[rows])
         known, angles = features[rows][is_peak], angles[is_peak]
         spreads = fitted_spreads(known, angles, features)
         probability = _fitted_probability(known, angles < np.radians(20), features)
-        probability *= presence.with_neighbours(inputs.scan.voxels)[:, None]
+        # Fibres do not come alone, and the draws have already weighed the voxel's own signal.
+        faces = RowFinder(inputs.scan.voxels.coordinates, 1).faces_or_self()
+        around = (prior.fibres + prior.fibres[faces].sum(axis=1)) / 7
+        probability *= around[:, None] ** (2 / 3)
 
-    fractions = amounts * (inputs.s0 / np.maximum(inputs.scan.b0(), inputs.sigma))[:, None]
+    fractions = amounts / fitted_b0(inputs, coefficients)[:, None]
     fractions *= np.interp(dispersion.widths, WIDTHS, stick_shares(inputs, WIDTHS))[:, None]
     fractions /= np.maximum(np.nansum(fractions, axis=1, keepdims=True), 1)
     return Confidence(found, spreads, probability, fractions)

@@ -8,14 +8,18 @@ from narm_cli.estimators.inputs import FitInputs
 from narm_cli.estimators.plus.amounts import amounts_of
 from narm_cli.estimators.plus.lobes import LobeProblem
 from narm_cli.estimators.plus.settings import Settings
+from narm_cli.estimators.plus.tissue_prior import TissuePrior
 from narm_cli.runtime.rows import for_rows
 from narm_cli.solver.penalty import NeedletScores
 from narm_cli.sphere import harmonics
 
-MASS_WEIGHT = 1900.0
-"""The FOD's mass counts this many times in the penalty. That hands isotropic signal to grey matter
-and CSF, where it would otherwise end up as small false lobes."""
-
+# In grey matter the FOD's l=0 term counts this many times in the penalty. That hands isotropic
+# signal to grey matter and CSF, where it would otherwise end up as small false lobes.
+_GREY_MASS_WEIGHT = 1900.0
+# The weight falls with this power of the probability that a voxel is no crossing.
+_RELEASE = 4
+# A penalty that decides only between tissues that fit alike.
+_TIE = 1e-6
 # The share of a signal that the solver's tolerance can leave as anisotropy.
 _RIPPLE = 2e-3
 # Under this share of a fibre's anisotropy, noise blurs a voxel's peaks far more than the solver
@@ -23,12 +27,17 @@ _RIPPLE = 2e-3
 _WHITE_MATTER, _MOST_TOLERANCE_FACTOR = 0.3, 5
 
 
+def mass_weights(prior: TissuePrior) -> np.ndarray:
+    """How many times each voxel's l=0 term counts in the lasso's penalty."""
+    return _GREY_MASS_WEIGHT * (1 - np.minimum(prior.crossing, 1)) ** _RELEASE
+
+
 class Deconvolver:
     """Fits signals by the `matrix` of some `Observations`, whose columns the results have."""
 
     def __init__(self, inputs: FitInputs, matrix: np.ndarray, settings: Settings) -> None:
         design, self._inputs, self._matrix = inputs.design, inputs, matrix
-        self._lobes = LobeProblem(matrix, inputs.fod_lmax, design.lmax, MASS_WEIGHT)
+        self._lobes = LobeProblem(matrix, inputs.fod_lmax, design.lmax)
         self._per_error = np.float32(settings.penalty * NeedletScores(design).noise_level)
         fibre = matrix[:, :6] @ harmonics.basis(np.eye(3)[:1], 2)[0]
         self._of_fibre = np.linalg.norm(fibre[design.bands[1]]) / np.linalg.norm(fibre)
@@ -41,31 +50,57 @@ class Deconvolver:
         return self._per_error * errors
 
     def fit(
-        self, signals: np.ndarray, widths: np.ndarray, penalties: np.ndarray, presence: np.ndarray
+        self,
+        signals: np.ndarray,
+        widths: np.ndarray,
+        errors: np.ndarray,
+        penalties: np.ndarray,
+        prior: TissuePrior,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's coefficients, and whether they converged.
 
-        A `presence` under 1 blends the fit with an isotropic one.
+        Where the `prior` doubts that there is any fibre, the fit is blended with an isotropic one.
         """
         full = np.zeros((len(signals), self._matrix.shape[1]), np.float32)
-        converged = np.ones(len(signals), bool)
+        converged, shares, weights = np.ones(len(signals), bool), prior.shares, mass_weights(prior)
 
         def flatten(rows: np.ndarray) -> None:
             isotropic = (self._matrix[:, 0], self._matrix[:, -2:])
-            amounts = amounts_of(signals[rows], *isotropic, MASS_WEIGHT * penalties[rows])
-            full[rows[:, None], [0, -2, -1]] = amounts * (1 - presence[rows, None])
+            amounts = amounts_of(signals[rows], *isotropic, weights[rows] * penalties[rows])
+            full[rows[:, None], [0, -2, -1]] = amounts * (1 - shares[rows, None])
 
         def work(rows: np.ndarray) -> None:
-            own, converged[rows] = self._solve(signals[rows], widths[rows], penalties[rows])
-            full[rows] += presence[rows, None] * own
+            given = (widths[rows], penalties[rows], weights[rows])
+            own, converged[rows] = self._solve(signals[rows], *given)
+            self._add_isotropic_white(own, signals[rows], errors[rows], prior.select(rows))
+            full[rows] += shares[rows, None] * own
 
-        for_rows(np.flatnonzero(presence < 1), 8192, flatten, "fitting tissues")
-        some = np.flatnonzero(presence)
+        for_rows(np.flatnonzero(shares < 1), 8192, flatten, "fitting tissues")
+        some = np.flatnonzero(shares)
         for_rows(some[np.argsort(widths[some], kind="stable")], 2048, work, "fitting FODs")
         return full, converged
 
+    def _add_isotropic_white(
+        self, full: np.ndarray, signals: np.ndarray, errors: np.ndarray, prior: TissuePrior
+    ) -> None:
+        """In white matter, part anew the mean signal that the lobes leave.
+
+        One shell cannot tell grey matter from a mixture of white matter and CSF. So this lies
+        between the least white matter that the decay allows and no grey matter at all, as far
+        towards the second as the `prior` expects hidden fibres and the shells agree.
+        """
+        matrix = self._matrix[: self._inputs.design.shell_count].astype(np.float64)
+        rest = signals[:, : len(matrix)] - full[:, :-2] @ matrix[:, :-2].T
+        least = amounts_of(rest, matrix[:, 0], matrix[:, -2:], _TIE)
+        most = amounts_of(rest, matrix[:, 0], matrix[:, -2:] * [0, 1])
+        misfits = [np.sum((rest - a @ matrix[:, [0, -2, -1]].T) ** 2, 1) for a in (least, most)]
+        agreement = np.exp(-np.maximum(misfits[1] - misfits[0], 0) / (2 * errors**2))
+        amounts = least + (prior.filled**1.5 * agreement)[:, None] * (most - least)
+        full[:, 0] += prior.white * amounts[:, 0]
+        full[:, -2:] += prior.white[:, None] * (amounts[:, 1:] - full[:, -2:])
+
     def _solve(
-        self, signals: np.ndarray, widths: np.ndarray, penalties: np.ndarray
+        self, signals: np.ndarray, widths: np.ndarray, penalties: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         effort, design = self._inputs.effort, self._inputs.design
         sizes = np.linalg.norm(signals, axis=1)
@@ -73,7 +108,7 @@ class Deconvolver:
         factors = _WHITE_MATTER * self._of_fibre * sizes / (degree2 + 1e-12)
         tolerances = effort.tolerance * np.clip(factors, 1, _MOST_TOLERANCE_FACTOR)
         effort = replace(effort, tolerance=tolerances)
-        full, fibres, converged = self._lobes.solve(signals, widths, penalties, effort)
+        full, fibres, converged = self._lobes.solve(signals, widths, penalties, weights, effort)
         # Where the penalties left next to nothing, the solver's ripples must not pass for peaks.
         is_flat = np.linalg.norm(fibres[:, design.shell_count :], axis=1) < _RIPPLE * sizes
         full[is_flat, 1:-2] = 0

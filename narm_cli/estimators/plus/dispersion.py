@@ -10,21 +10,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs
-from narm_cli.estimators.plus.deconvolution import MASS_WEIGHT, Deconvolver
+from narm_cli.estimators.plus.deconvolution import Deconvolver, mass_weights
 from narm_cli.estimators.plus.mixtures import fitted_shares, posterior, sample_of
 from narm_cli.estimators.plus.observations import Observations
 from narm_cli.estimators.plus.settings import Settings
+from narm_cli.estimators.plus.tissue_prior import TissuePrior
 from narm_cli.model.lattice import RowFinder
 from narm_cli.runtime.rows import for_rows
 from narm_cli.solver.active_set import Dictionaries
 from narm_cli.sphere import grids, harmonics
 
-WIDTHS = np.array([-0.012, 0, 0.012, 0.026, 0.045, 0.07])
+WIDTHS = np.array([-0.012, 0, 0.012, 0.026, 0.045, 0.07, 0.12, 0.2])
 """Those that are tried. The first is for fibres that are tighter than the response's."""
+
+# The widest lobes that are fitted, in white matter and elsewhere. A wider one would merge the
+# bundles that cross in it, and what it adds to a narrower one is nearly isotropic.
+_WIDEST_WHITE, _WIDEST_GREY = 0.055, 0.07
 
 # The charge on χ² for a degree of freedom, and the power of the likelihood that follows. That is
 # under one since pooling has given neighbours the same evidence.
-_PARSIMONY, _TEMPERING = 2.4, 0.5
+_PARSIMONY, _TEMPERING = 2.4, 0.35
 # Under noise alone, the sharpest fit leaves this share of the variance in each degree of freedom.
 _USUAL_RESIDUAL = 2 / 3
 # The misfit as a share of a fibre's degree 4, over that at degree 2.
@@ -35,13 +40,15 @@ _TURNING_SHARE = 1 / 3
 
 @dataclass(frozen=True, eq=False)
 class Dispersion:
-    """The `posterior` (voxels, widths) over `WIDTHS`, its means, and the scan's `prior`.
+    """The `posterior` (voxels, widths) over `WIDTHS`, its `means`, the `widths` at which the lobes
+    are fitted, and the scan's `prior`.
 
     `noise` is each voxel's standard error as its residual shows it. `misfits` are those that no
     residual shows, since they are the signal of other fibres than the true ones.
     """
 
     posterior: np.ndarray
+    means: np.ndarray
     widths: np.ndarray
     prior: np.ndarray
     noise: np.ndarray
@@ -59,18 +66,19 @@ class Dispersion:
     @property
     def degrees(self) -> np.ndarray:
         """The root mean square angle between a lobe's fibres and its axis."""
-        return np.degrees(2 * np.sqrt(np.maximum(self.widths, 0)))
+        return np.degrees(2 * np.sqrt(np.maximum(self.means, 0)))
 
 
 def dispersion_in(
     inputs: FitInputs,
     data: Observations,
     deconvolver: Deconvolver,
-    presence: np.ndarray,
+    tissues: TissuePrior,
     importance: np.ndarray,
     settings: Settings,
 ) -> Dispersion:
-    """Voxels count in the prior by their `importance`. Those without `presence` tell nothing."""
+    """Voxels count in the prior by their `importance`. Those without fibres tell nothing."""
+    presence = tissues.shares
     logs, noise = np.zeros((len(presence), len(WIDTHS)), np.float32), data.noise.copy()
     degree2 = data.signals[:, inputs.design.bands[1]]
     misfits = settings.misfit * np.sqrt(np.mean(degree2**2, axis=1))
@@ -80,7 +88,7 @@ def dispersion_in(
     )
     at_degree4 = _MISFIT_GROWTH * np.sqrt(gains[6:].mean() / gains[1:6].mean())
     count, dictionaries = _dictionaries(inputs, data.matrix)
-    on_mass = MASS_WEIGHT * deconvolver.penalties(data.noise) / data.noise
+    on_mass = mass_weights(tissues) * deconvolver.penalties(data.noise) / data.noise
 
     def work(rows: np.ndarray) -> None:
         signals = data.signals[rows, :count] / data.noise[rows, None]
@@ -99,8 +107,17 @@ def dispersion_in(
     sample = sample_of(len(logs))
     prior = fitted_shares(logs[sample], importance[sample])
     shares = posterior(logs + _from_neighbours(logs, prior, inputs.scan.voxels.coordinates), prior)
-    widths = shares @ WIDTHS if settings.width is None else np.full(len(logs), settings.width)
-    return Dispersion(shares, widths.astype(np.float32), prior, noise, misfits)
+    means, widths = shares @ WIDTHS, fitted_widths(shares, tissues.white)
+    if settings.width is not None:
+        means = widths = np.full(len(logs), settings.width, np.float32)
+    return Dispersion(shares, means.astype(np.float32), widths, prior, noise, misfits)
+
+
+def fitted_widths(shares: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """The mean under `shares` (voxels, widths), with each width cut to the widest that is fitted.
+    `white` is the probability of white matter."""
+    in_white, in_grey = (shares @ np.minimum(WIDTHS, w) for w in (_WIDEST_WHITE, _WIDEST_GREY))
+    return (in_grey + white * (in_white - in_grey)).astype(np.float32)
 
 
 def _from_neighbours(logs: np.ndarray, prior: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -35,10 +35,10 @@ class LobeProblem:
 
     The FOD is a sharp, non-negative one, blurred to the width that is asked for. Lobes that are
     narrower than degree `lmax` can show are fitted at their own width, and drawn at its sharpest.
-    No degree under `least` is used, and the mass counts `mass_weight` times in the penalty.
+    No degree under `least` is used.
     """
 
-    def __init__(self, matrix: np.ndarray, lmax: int, least: int, mass_weight: float) -> None:
+    def __init__(self, matrix: np.ndarray, lmax: int, least: int) -> None:
         self._count, self._columns = harmonics.coefficient_count(lmax), matrix.shape[1]
         self._rungs: list[tuple[Problem, np.ndarray, float]] = []
         for width in _RUNGS:
@@ -47,12 +47,17 @@ class LobeProblem:
             own, mesh = _DEGREES[max(degree, 8)]
             blur = harmonics.blur(width - own, degree)
             design = np.hstack([matrix[:, : len(blur)] * blur, matrix[:, self._count :]])
-            problem = Problem(_visible(design), degree, mass_weight, _PACE, mesh)
+            problem = Problem(_visible(design), degree, _PACE, mesh)
             # A narrow crossing parts in the last, short steps, so sharp lobes are solved further.
             self._rungs.append((problem, np.minimum(blur, 1), min(8 / degree, 1)))
 
     def solve(
-        self, signals: np.ndarray, widths: np.ndarray, penalties: np.ndarray, effort: Effort
+        self,
+        signals: np.ndarray,
+        widths: np.ndarray,
+        penalties: np.ndarray,
+        mass_weights: np.ndarray,
+        effort: Effort,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row of `signals`: the coefficients, the fitted signal of the FOD, and whether
         it converged. It is quickest if the rows' `widths` are alike."""
@@ -65,7 +70,9 @@ class LobeProblem:
             shares = np.clip(5.5 - 10 * np.abs(places - rung), 0, 1).astype(np.float32)
             if len(rows := np.flatnonzero(shares)):
                 own = replace(effort, tolerance=factor * tolerances[rows])
-                solution = problem.solve(signals[rows], penalties[rows], own)
+                solution = problem.solve(
+                    signals[rows], penalties[rows], own, None, mass_weights[rows]
+                )
                 sharp, tissues = np.split(
                     shares[rows, None] * solution.coefficients, [len(blur)], 1
                 )

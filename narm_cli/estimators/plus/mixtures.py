@@ -5,9 +5,9 @@ import numpy as np
 _MOST_SAMPLES = 10_000
 
 
-def sample_of(count: int) -> slice:
+def sample_of(count: int, most: int = _MOST_SAMPLES) -> slice:
     """Evenly spaced rows, which are enough for anything that is fitted to the whole scan."""
-    return np.s_[:: count // _MOST_SAMPLES + 1]
+    return np.s_[:: count // most + 1]
 
 
 def posterior(logs: np.ndarray, shares: np.ndarray) -> np.ndarray:

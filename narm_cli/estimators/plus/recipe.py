@@ -1,4 +1,6 @@
-"""narm-plus: pool the signals, find each voxel's dispersion, and deconvolve once."""
+"""narm-plus: pool the signals, find each voxel's tissue and dispersion, and deconvolve once."""
+
+import logging
 
 import numpy as np
 
@@ -6,16 +8,19 @@ from narm_cli.estimators.inputs import FitInputs, VoxelFits
 from narm_cli.estimators.plus import pooling
 from narm_cli.estimators.plus.confidence import confidence_in
 from narm_cli.estimators.plus.deconvolution import Deconvolver
-from narm_cli.estimators.plus.dispersion import dispersion_in
+from narm_cli.estimators.plus.dispersion import WIDTHS, dispersion_in
 from narm_cli.estimators.plus.observations import coordinates, observed
 from narm_cli.estimators.plus.pooling import Blend
-from narm_cli.estimators.plus.presence import presence_in
+from narm_cli.estimators.plus.scale import fitted_b0, tell_dark_b0
 from narm_cli.estimators.plus.settings import Settings
+from narm_cli.estimators.plus.tissue_prior import tissue_prior
 from narm_cli.runtime.messages import note
+
+log = logging.getLogger("narm")
 
 # An isotropic FOD gets this l=2 term, as a share of its l=0 term. It is too slight to count as a
 # peak. Without it all directions tie, and `fod2fixel` and `tcksift2` take seven times as long.
-_TIE_BREAK = np.float32([3e-5, 2e-5, 1e-4, -4e-5, 5e-5])
+_TIE_BREAK = np.array([3e-5, 2e-5, 1e-4, -4e-5, 5e-5], np.float32)
 
 
 def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
@@ -24,20 +29,29 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
     radii = inputs.options.radii(pooling.STEPS, pooling.RATE)
     own = coordinates(inputs)
     blend = pooling.pool(inputs, own, radii[-1], settings) if radii else Blend.unpooled(own)
-    presence = presence_in(blend.signals[:, inputs.design.bands[1]], blend.noise_left)
+    prior = tissue_prior(inputs, own, blend)
+    tissues = prior.record()
+    log.info(
+        "%.0f%% of the voxels look like white matter; the contrast explains %.0f%% of which ones",
+        100 * tissues["white"],
+        100 * tissues["contrast"],
+    )
     data = observed(inputs, own, blend, settings)
     neighbours, importance, shares = blend.neighbours, blend.importance, blend.shares
     del own, blend
 
     deconvolver = Deconvolver(inputs, data.matrix, settings)
-    dispersion = dispersion_in(inputs, data, deconvolver, presence.shares, importance, settings)
-    widths, penalties = dispersion.widths, deconvolver.penalties(dispersion.errors)
-    coefficients, converged = deconvolver.fit(data.signals, widths, penalties, presence.shares)
+    dispersion = dispersion_in(inputs, data, deconvolver, prior, importance, settings)
+    widths, errors = dispersion.widths, dispersion.errors
+    penalties = deconvolver.penalties(errors)
+    coefficients, converged = deconvolver.fit(data.signals, widths, errors, penalties, prior)
     confidence = None
     if inputs.wants_confidence:
-        confidence = confidence_in(inputs, data, deconvolver, dispersion, presence, coefficients)
-    # In a voxel that is all noise, b=0 may be next to nothing.
-    scales = np.float32(inputs.s0) / np.maximum(inputs.scales, inputs.sigma)[:, None]
+        confidence = confidence_in(inputs, data, deconvolver, dispersion, prior, coefficients)
+    scales = np.ones((len(coefficients), 1), np.float32)
+    if inputs.options.normalise == "b0":
+        tell_dark_b0(inputs, b0 := fitted_b0(inputs, coefficients))
+        scales /= b0[:, None]
     coefficients *= scales
     if confidence:
         confidence.peaks.vectors[:] *= scales[:, None]
@@ -49,7 +63,7 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
     def unsmoothed(rows: np.ndarray) -> np.ndarray:
         own = coordinates(inputs, rows)
         alone = observed(inputs, own, Blend.unpooled(own), settings, rows)
-        given = (widths[rows], penalties[rows], presence.shares[rows])
+        given = (widths[rows], errors[rows], penalties[rows], prior.select(rows))
         return (
             Deconvolver(inputs, alone.matrix, settings).fit(alone.signals, *given)[0] * scales[rows]
         )
@@ -66,12 +80,14 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
         "radii": [round(radius, 4) for radius in radii],
         "gamma": inputs.options.gamma,
         "pooling_shares": shares,
-        "dispersion": round(float(np.average(widths, weights=importance)), 4),
+        "dispersion": round(float(np.average(dispersion.means, weights=importance)), 4),
         "dispersion_prior": dispersion.prior.round(3).tolist(),
+        "dispersion_widths": WIDTHS.tolist(),
+        "tissue_prior": tissues,
         "residual_over_noise": round(excess, 2),
         "continuation": 0,  # Scripts may read it, since narm 0.2.0 had such a step.
     }
-    degrees = np.where(presence.shares > 0, dispersion.degrees, 0)
+    degrees = np.where(prior.shares > 0, dispersion.degrees, 0)
     return VoxelFits(
         coefficients, converged, neighbours, parameters, unsmoothed, confidence, degrees
     )

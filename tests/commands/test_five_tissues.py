@@ -1,0 +1,56 @@
+"""The image for MRtrix3's ACT."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from narm_cli.io.scans import save_scan
+from tests.heads import FLUID, GREY, SHAPE, WHITE, Head
+from tests.studies import BATCH, add, output
+from tests.support import narm, refusal
+from tests.synthetic import read, save, synthetic
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def test_each_tissue_is_in_its_volume_whatever_the_normalisation():
+    scan, mask = Head((0.4, 0.3, 0.3)).scan(), np.ones(SHAPE, np.uint8)
+    mask[0] = 0
+    save_scan(Path("dwi.nii"), scan), save("mask.nii", mask)
+    for name in ("b0", "none"):
+        flags = ["--mask", "mask.nii", "--normalise", name, "--5tt", f"{name}.nii"]
+        narm("fit", "dwi.nii", "-o", f"fod_{name}.nii", *flags)
+    image = read("b0.nii")
+    np.testing.assert_allclose(image.sum(axis=3), mask, atol=1e-5)
+    assert image.min() >= 0 and not image[..., [1, 4]].any()
+    for volume, region in ((0, GREY), (2, WHITE), (3, FLUID)):
+        assert np.mean(image[region & (mask > 0)].argmax(axis=1) == volume) > 0.98
+    assert np.abs(read("none.nii") - image).mean() < 0.01
+
+
+def test_5ttcheck_passes_it_even_with_a_voxel_that_was_skipped(mrtrix):
+    scan = synthetic()
+    scan.data[2, 2, 2] = 0
+    mask = save("mask.nii", np.ones(scan.data.shape[:3], np.uint8))
+    narm("fit", scan.save(), "--mask", mask, "-o", "fod.mif", "--5tt", "5tt.mif")
+    mrtrix("5ttcheck", "5tt.mif", "-voxels", "bad.mif")
+    assert not Path("bad.mif").exists()
+
+
+def test_a_study_has_it_only_when_asked(monkeypatch):
+    monkeypatch.setattr("narm_cli.jobs.report.render", lambda contents, _: contents.name)
+    add("a")
+    image, sidecar = (output("a", f"5tt_dwimap.{ending}") for ending in ("nii.gz", "json"))
+    narm(*BATCH)
+    assert "without --5tt" in refusal(*BATCH, "--5tt", exit_code=4)
+    narm(*BATCH, "--5tt", "--force")
+    assert read(image).shape[3] == 5 and "ACT" in json.dumps(json.loads(sidecar.read_text()))
+    narm(*BATCH, "--force")
+    assert not image.exists() and not sidecar.exists()
+
+
+def test_the_papers_methods_cannot_give_it():
+    for command in (["fit", add("a"), "-o", "fod.nii", "--5tt", "5tt.nii"], [*BATCH, "--5tt"]):
+        assert "--5tt" in refusal(*command, "--method", "narm-h")
