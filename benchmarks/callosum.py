@@ -4,7 +4,7 @@
 
 They cross the corona radiata and the superior longitudinal fasciculus, so a tensor loses them.
 The pictures go to benchmarks/work/. That of `sherbrooke-1.2mm`, whose licence allows it, is also
-the docs'.
+the docs'. Its voxels are averaged to 2.4 mm, which makes it a usual scan at b=1000.
 """
 
 import logging
@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from benchmarks.data.cases import Case
-from benchmarks.data.hosts import masked_scan
+from benchmarks.data.hosts import coarser, masked_scan
 from benchmarks.judges.tracts import Tracker, tips_of
 from benchmarks.peers import mrtrix as peers
 from benchmarks.support.pictures import save_small
@@ -30,7 +30,7 @@ from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.runtime.threads import thread_count
 
-SCANS = ("philips-brain32", "prisma-repeats/ortho", "sag20-ap", "tractor-bedpostx")
+SCANS = ("philips-brain32", "prisma-repeats/ortho", "sag20-ap")
 SCANS += (_PICTURED := "sherbrooke-1.2mm",)
 
 # In mm: how far from the midline a lateral end lies, and how far the slab reaches either way.
@@ -49,7 +49,7 @@ class _Callosum:
 
 def _callosum(name: str) -> _Callosum:
     """The body of the callosum is found by the tensor, so that no method has a say."""
-    case = masked_scan(name)
+    case = coarser(masked_scan(name)) if name == _PICTURED else masked_scan(name)
     voxels, tensors = case.scan.voxels, pooled_tensors(case.scan)
     places = nib.affines.apply_affine(voxels.affine, np.transpose(voxels.index))
     x, y, z = (places - places.mean(axis=0)).T

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from nibabel.affines import from_matvec
 
 from benchmarks.data import cases
 from benchmarks.data.cases import Case
@@ -12,6 +13,8 @@ from benchmarks.peers import mrtrix as peers
 from benchmarks.support.workspace import mrtrix, real_scan
 from narm_cli.io.images.reader import open_image
 from narm_cli.io.scans import save_scan
+from narm_cli.model.scan import Scan
+from narm_cli.model.voxels import Voxels
 
 
 def masked_scan(name: str) -> Case:
@@ -33,3 +36,18 @@ def masked_scan(name: str) -> Case:
     peers.once(case.folder / "brain", partial(mrtrix, *arguments, folder=case.folder))
     mask = case.mask & (open_image(case.folder / "brain.nii").read(case.image.voxels)[:, 0] > 0)
     return replace(case, mask=mask, judged=np.ones(mask.sum(), bool))
+
+
+def coarser(case: Case) -> Case:
+    """The scan with voxels of twice the side, each the mean of eight."""
+    fine = case.image.voxels
+    shape = np.array(fine.shape) // 2
+
+    def averaged(table: np.ndarray) -> np.ndarray:
+        image = fine.scatter(table)[: 2 * shape[0], : 2 * shape[1], : 2 * shape[2]]
+        blocks = image.reshape(shape[0], 2, shape[1], 2, shape[2], 2, -1)
+        return grid.take(blocks.mean(axis=(1, 3, 5), dtype=np.float32))
+
+    grid = Voxels(np.ones(shape, bool), fine.affine @ from_matvec(2 * np.eye(3), np.full(3, 0.5)))
+    image, mask = Scan(averaged(case.image.signal), grid, case.image.gradients), averaged(case.mask)
+    return replace(case, image=image, mask=mask[:, 0] == 1, judged=np.ones(np.sum(mask == 1), bool))

@@ -10,6 +10,7 @@ from narm_cli.estimators.result import FitResult
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.gradients import GradientTable, match_shells
 from narm_cli.model.response import Response, Responses
+from narm_cli.model.scan import Scan
 from narm_cli.sphere import harmonics
 
 FAINT = 0.1
@@ -71,19 +72,28 @@ class Estimate:
         vectors = np.where(clear[:, None, None], self.peaks.vectors, np.nan)
         return Peaks(vectors, self.peaks.counts * clear, self.peaks.voxels)
 
-    def predict(self, table: GradientTable, b0: np.ndarray) -> np.ndarray:
+    def predict(self, table: GradientTable, fitted: Scan) -> np.ndarray:
         """The signal (voxels, volumes); NaN on shells that the method did not fit.
 
-        `b0` is the b=0 signal of the scan that was fitted. No noise floor is added.
+        `fitted` is the scan that was fitted. No noise floor is added.
         """
         if self.responses is None:
-            return np.full((len(b0), len(table)), np.nan)
+            return np.full((len(fitted.signal), len(table)), np.nan)
+        if not self.per_b0:
+            return self._signal(table)
+        # The b=0 signal that a method divided by need not be the measured one.
+        own = self._signal(fitted.gradients)
+        b0 = np.sum(own * fitted.signal, axis=1) / np.maximum(np.sum(own**2, axis=1), 1e-30)
+        return self._signal(table) * b0[:, None]
+
+    def _signal(self, table: GradientTable) -> np.ndarray:
+        assert self.responses is not None
         signal = self._convolved(self.fod.coefficients, self.responses.wm, table)
         for column, response in enumerate([self.responses.gm, self.responses.csf]):
             if response is not None and self.tissues is not None:
                 mass = self.tissues[:, column, None] / np.sqrt(4 * np.pi)
                 signal += self._convolved(mass, response, table)
-        return signal * b0[:, None] if self.per_b0 else signal
+        return signal
 
     def _convolved(self, fods: np.ndarray, response: Response, table: GradientTable) -> np.ndarray:
         assert response.b_values is not None

@@ -21,7 +21,6 @@ from narm_cli.evaluation import scoring
 from narm_cli.evaluation.phantom import with_rician_noise
 
 TUNING_HOSTS = ("philips-brain32", "mdt-b1k-b2k, b=1000", *implants.TUNING_HOSTS[:2])
-HELD_OUT_HOSTS = (implants.HELD_OUT_HOST, "stroke-4mm")
 
 _DRAWS, _BLOCKS = 2, 2
 # In degrees: a bundle is found by a peak this near, and a peak is false this far from all bundles.

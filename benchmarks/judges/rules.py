@@ -126,7 +126,7 @@ def split_half(
     squares, top = [], []
     for estimate, fitted, other in zip(estimates, halves, halves[::-1], strict=True):
         table = other.scan.gradients
-        residual = estimate.predict(table, fitted.scan.b0()) - other.scan.signal
+        residual = estimate.predict(table, fitted.scan) - other.scan.signal
         squares.append(residual[:, ~table.is_b0] ** 2)
         top.append(residual[:, table.shell_of == len(table.shells) - 1] ** 2)
     b0 = np.mean([half.scan.b0() for half in halves], axis=0)

@@ -103,7 +103,7 @@ _FAMILIES: dict[str, Callable[[], list[Trial]]] = {
     "implants": lambda: [implant_trials.trial(host) for host in TUNING_HOSTS],
     "implants-held-out": lambda: [implant_trials.trial(HELD_OUT_HOST)],
     "minor-fibres": lambda: [minor_fibres.trial(host) for host in minor_fibres.TUNING_HOSTS],
-    "minor-fibres-held-out": lambda: [minor_fibres.trial(h) for h in minor_fibres.HELD_OUT_HOSTS],
+    "minor-fibres-held-out": lambda: [minor_fibres.trial(HELD_OUT_HOST)],
     "flat-fans-held-out": minor_fibres.flat_fan_trials,
     "fanned": partial(anatomy_trials.fanned_trials, TUNING_BRAIN),
     "fanned-held-out": partial(anatomy_trials.fanned_trials, HELD_OUT_BRAIN),

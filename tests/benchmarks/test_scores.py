@@ -85,7 +85,7 @@ def test_the_true_fods_and_tissues_predict_the_signal_in_either_normalisation(tu
         Estimate(Fod(fods, None), tubes.responses, tissues),
         Estimate(Fod(fods * wm / b0, None), tubes.responses, tissues * [gm, csf] / b0, per_b0=True),
     ):
-        predicted = estimate.predict(scan.gradients, b0[:, 0])
+        predicted = estimate.predict(scan.gradients, scan.select_voxels(rows))
         np.testing.assert_allclose(predicted, scan.signal[rows], atol=0.2)
 
 
@@ -106,7 +106,7 @@ def test_mrtrix3s_peers_find_the_true_fibres_and_predict_the_signal(mrtrix, monk
     for peer in peers.mrtrix_peers(case):
         estimate = peer.run(case)
         assert rules.paper_phantom([phantom], [estimate])["one_fibre"] < 1
-        predicted = estimate.predict(phantom.scan.gradients, phantom.scan.b0())
+        predicted = estimate.predict(phantom.scan.gradients, phantom.scan)
         assert np.abs(predicted - phantom.scan.signal)[rows, 6:].mean() < 0.05
 
 

@@ -12,8 +12,8 @@ from narm_cli.sphere import harmonics
 
 # Even a voxel without fibres varies by more than its noise, since some signal leaks from next door.
 _LEAK = 1.2
-# Motion and eddy currents leave about this many times the variance at order 2 as above order 4.
-_ARTEFACT_AT_ORDER_2 = 2.0
+# Motion and eddy currents leave about this many times the variance at orders 2 and 4 as above.
+_ARTEFACT_GROWTH = 2.0
 # That variance counts from this many standard errors above what noise would leave.
 _CHANCE = 1.5
 # Neighbours are alike if their order 2 differs by under this share of a tight bundle's.
@@ -80,7 +80,8 @@ def energies(
         artefacts[rows] = np.maximum(means[:, count:].sum(axis=1) / spare - by_chance, 0)
 
     for_chunks(len(own), 4096, work, "measuring anisotropy")
-    null = _LEAK * blend.noise_left + _ARTEFACT_AT_ORDER_2 * artefacts
+    artefacts *= _ARTEFACT_GROWTH
+    null = _LEAK * blend.noise_left + artefacts
     return (
         Energy(np.einsum("vk,vk->v", pooled, pooled), pooled.shape[1], null, of_order2),
         Energy(squares, count, _LEAK * blend.inflation * noise + artefacts, of_order4),

@@ -29,7 +29,7 @@ _WIDEST_WHITE, _WIDEST_GREY = 0.055, 0.07
 
 # The charge on χ² for a degree of freedom, and the power of the likelihood that follows. That is
 # under one since pooling has given neighbours the same evidence.
-_PARSIMONY, _TEMPERING = 2.4, 0.35
+_PARSIMONY, _TEMPERING = 2.9, 0.35
 # Under noise alone, the sharpest fit leaves this share of the variance in each degree of freedom.
 _USUAL_RESIDUAL = 2 / 3
 # The misfit as a share of a fibre's degree 4, over that at degree 2.
