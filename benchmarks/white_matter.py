@@ -57,7 +57,7 @@ def against_freesurfer(result: FitResult) -> dict[str, float]:
 def _segmentation() -> Iterator[list[str]]:
     yield ["", "narm"]
     for label, value in against_freesurfer(fit(masked_scan(LABELLED).scan)).items():
-        yield [label, tables.number(value, 2)]
+        yield [label, tables.number(value, 3)]
 
 
 def _widths() -> Iterator[list[str]]:

@@ -79,12 +79,15 @@ class Estimate:
         """
         if self.responses is None:
             return np.full((len(fitted.signal), len(table)), np.nan)
+        return self._signal(table) * self.divisors(fitted)[:, None]
+
+    def divisors(self, fitted: Scan) -> np.ndarray:
+        """What each voxel of the scan that was `fitted` was divided by. A b=0 signal there
+        need not be the measured one."""
         if not self.per_b0:
-            return self._signal(table)
-        # The b=0 signal that a method divided by need not be the measured one.
+            return np.ones(len(fitted.signal))
         own = self._signal(fitted.gradients)
-        b0 = np.sum(own * fitted.signal, axis=1) / np.maximum(np.sum(own**2, axis=1), 1e-30)
-        return self._signal(table) * b0[:, None]
+        return np.sum(own * fitted.signal, axis=1) / np.maximum(np.sum(own**2, axis=1), 1e-30)
 
     def _signal(self, table: GradientTable) -> np.ndarray:
         assert self.responses is not None

@@ -49,7 +49,7 @@ def judge(scans: Sequence[Implanted], estimates: Sequence[Estimate]) -> Figures:
     pairs = [(scan.case, one) for scan, one in zip(scans, estimates, strict=True)]
     found = np.concatenate([one.trackable_peaks(case.judged) for case, one in pairs])
     mass = np.concatenate(
-        [(one.fod.coefficients[:, 0] * c.scan.b0() ** one.per_b0)[c.judged] for c, one in pairs]
+        [(one.fod.coefficients[:, 0] * one.divisors(c.scan))[c.judged] for c, one in pairs]
     )
     true, kinds = (np.concatenate([getattr(s, key) for s in scans]) for key in ("peaks", "kinds"))
     is_found = scoring.nearest_angles(true, found) < _NEAR

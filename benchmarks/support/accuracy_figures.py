@@ -18,6 +18,7 @@ from narm_cli.report.planes import AXIAL, TITLE_PAD, Plane, side_by_side
 _FAMILY_NAMES = {
     "fanned": "Fanned, tuning, ",
     "fanned-held-out": "Fanned, held out, ",
+    "flat-fans-held-out": "Flat fans, held out, ",
     "anatomy": "Sharp, tuning, ",
     "held-out": "Sharp, held out, ",
     "repeats": "Repeats, ",

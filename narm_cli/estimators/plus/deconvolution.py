@@ -20,6 +20,8 @@ _GREY_MASS_WEIGHT = 1900.0
 _RELEASE = 4
 # A penalty that decides only between tissues that fit alike.
 _TIE = 1e-6
+# Over 1, so that a slight chance of hidden fibres does not fill a lesion.
+_FILL_POWER = 1.5
 # The share of a signal that the solver's tolerance can leave as anisotropy.
 _RIPPLE = 2e-3
 # Under this share of a fibre's anisotropy, noise blurs a voxel's peaks far more than the solver
@@ -95,7 +97,7 @@ class Deconvolver:
         most = amounts_of(rest, matrix[:, 0], matrix[:, -2:] * [0, 1])
         misfits = [np.sum((rest - a @ matrix[:, [0, -2, -1]].T) ** 2, 1) for a in (least, most)]
         agreement = np.exp(-np.maximum(misfits[1] - misfits[0], 0) / (2 * errors**2))
-        amounts = least + (prior.filled**1.5 * agreement)[:, None] * (most - least)
+        amounts = least + (prior.filled**_FILL_POWER * agreement)[:, None] * (most - least)
         full[:, 0] += prior.white * amounts[:, 0]
         full[:, -2:] += prior.white[:, None] * (amounts[:, 1:] - full[:, -2:])
 

@@ -40,6 +40,9 @@ _CANCELLED = 0.35
 _MIXING = np.array([[1, 0, 0], [0, 1, 0], [0, _CANCELLED, 1 - _CANCELLED]], np.float32)
 # At each level but the last: the chance that white matter has fibres which order 2 does not show.
 _HIDDEN = np.array([1, 1, 1, 1, 1, 0.25, 0.08], np.float32)
+# The last is for a minor bundle beside a tight one. It could not hide from a clear order 4, so its
+# chance falls once a tight bundle's signal-to-noise ratio there exceeds this.
+_CLEAR_ORDER_4 = 10
 # What a white face neighbour adds to the log odds of white matter, and any other takes off.
 _COUPLING = 0.4
 # A contrast is that of pure white matter if its mean anisotropy reaches this quantile of white
@@ -113,7 +116,10 @@ def tissue_prior(inputs: FitInputs, own: np.ndarray, blend: Blend) -> TissuePrio
     if_white = likelihoods * (_MIXING @ level_shares)[2]
     if_white /= if_white.sum(axis=1, keepdims=True)
     # Order 4 shows a crossing whatever the contrast.
-    seen, hidden = if_white[:, -1], if_white[:, :-1] @ _HIDDEN
+    seen = if_white[:, -1]
+    clarity = order4.count * order4.of_bundle * levels**2 / order4.null / _CLEAR_ORDER_4**2
+    if_white[:, -2] /= np.maximum(clarity, 1)
+    hidden = if_white[:, :-1] @ _HIDDEN
     white, filled = classes[:, 2], (seen + hidden) * purity
     # The contrast may vouch for fibres, but not rule them out: a hole cuts a tract.
     alone = (likelihoods * (prior.mean(axis=0) @ level_shares))[:, :-1]
