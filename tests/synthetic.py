@@ -43,6 +43,15 @@ class Synthetic:
             b_values=self.b_values[chosen],
         )
 
+    def bent(self, matrices):
+        """The scan through gradients (I + L)g, with the `matrices` L in the frame of the bvecs."""
+        vectors = (np.eye(3) + matrices) @ self.bvecs
+        along = np.einsum("...i,...iv->...v", to_fsl(self.axes, self.affine), vectors)
+        decay = 0.2e-3 * np.sum(vectors**2, axis=-2) + 1.5e-3 * along**2
+        return replace(
+            self, data=np.random.default_rng(0).normal(1000 * np.exp(-self.b_values * decay), 3)
+        )
+
     def save(self, stem="dwi"):
         """Write stem.nii.gz, stem.bval and stem.bvec, and return the first."""
         Path(stem).parent.mkdir(parents=True, exist_ok=True)

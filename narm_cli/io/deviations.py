@@ -25,6 +25,9 @@ _LARGEST = 0.6
 # How far from 0, or from 1, the diagonal of a typical voxel may lie.
 _USUAL = 0.3
 _FEW_VOXELS = 0.01
+# A coil turns no gradient at its isocentre, and those around it in all ways. So the typical voxel's
+# turn is under this many degrees, or at most this many times the voxels' scatter about it.
+_MOST_TURN, _MOST_TURN_OVER_SCATTER = 3.0, 2.0
 _REMEDY = "Give HCP's grad_dev, or TORTOISE's or QSIPrep's graddev, as it was written."
 
 
@@ -48,12 +51,21 @@ def open_deviations(path: PathLike, dwi: Image) -> Image:
 def with_deviations(
     scan: Scan, table: np.ndarray, name: str, axes: np.ndarray | None = None
 ) -> Scan:
-    """The scan with the deviations in `table` (voxels, 9).
+    """The scan with the deviations in `table` (voxels, 9), unless no coil could have made them.
 
     `axes` takes HCP's kind to scanner space, and is FSL's frame by default.
     """
     unknown = ~np.isfinite(table).all(axis=1)
     matrices = np.where(unknown[:, None], 0, table).reshape(-1, 3, 3).swapaxes(1, 2)
+    if change := _uniform_change(matrices):
+        log.warning(
+            "%s %s the gradients of the whole scan alike, which no gradient coil does, so it is "
+            "left out. TORTOISE writes the head's rotation into that image when it is given a "
+            "displacement field. Give it the coil's coefficients, or fit without the image.",
+            name,
+            change,
+        )
+        return scan
     if _holds_identity(matrices, name):
         kind = "TORTOISE's and QSIPrep's kind, I + L along the voxel axes"
         axes = frames.voxel_frame(scan.voxels.affine)
@@ -81,6 +93,26 @@ def with_deviations(
     note("By its diagonal, %s holds gradient deviations of %s.", name, kind)
     axes = axes.astype(np.float32)
     return replace(scan, deviations=axes @ matrices.astype(np.float32) @ axes.T)
+
+
+def _uniform_change(matrices: np.ndarray) -> str | None:
+    """How matrices of either kind turn or mirror all voxels alike, in words, if they do."""
+    known = matrices[matrices.any(axis=(1, 2))]
+    known = known[:: len(known) // 5000 + 1].astype(np.float64)
+    if len(known) <= _FEW_VOXELS * min(len(matrices), 2500):
+        return None
+    usual = np.median(known, axis=0)
+    scatter = np.degrees(np.median(np.linalg.norm(known - usual, axis=(1, 2))) / np.sqrt(2))
+    for whole in (usual, usual + np.eye(3)):
+        left, stretches, right = np.linalg.svd(whole)
+        if np.abs(stretches - 1).max() > _USUAL:
+            continue
+        if np.linalg.det(whole) < 0:
+            return "mirrors"
+        turn = np.degrees(np.arccos(np.clip((np.trace(left @ right) - 1) / 2, -1, 1)))
+        if turn > max(_MOST_TURN, _MOST_TURN_OVER_SCATTER * scatter):
+            return f"turns, by {turn:.0f}°,"
+    return None
 
 
 def _holds_identity(matrices: np.ndarray, name: str) -> bool:

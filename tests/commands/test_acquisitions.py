@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from benchmarks.data import heads
 from narm_cli.errors import InputError
@@ -22,7 +23,6 @@ from tests.synthetic import (
     save,
     stored_as,
     synthetic,
-    to_fsl,
 )
 
 FIT = ["fit", "dwi.nii.gz", "-o", "fod.nii", "--force"]
@@ -39,10 +39,7 @@ def test_gradient_deviations_in_any_storage_order(codes):
     scan = synthetic(OBLIQUE, shape=(7, 6, 5)).stored_as(codes)
     # As HCP defines them: v = (I + L)g for the vectors of the bvec file, L column by column.
     matrices = heads.varying_deviations(scan.data.shape[:3])
-    bent = (np.eye(3) + matrices) @ scan.bvecs
-    along = np.einsum("...i,...iv->...v", to_fsl(scan.axes, scan.affine), bent)
-    clean = 1000 * np.exp(-scan.b_values * (0.2e-3 * np.sum(bent**2, axis=-2) + 1.5e-3 * along**2))
-    replace(scan, data=np.random.default_rng(0).normal(clean, 3)).save()
+    scan.bent(matrices).save()
     columns = np.concatenate([matrices[..., column] for column in range(3)], axis=-1)
     save("dev.nii", columns, scan.affine)
 
@@ -107,6 +104,25 @@ def test_deviations_that_are_refused(values, affine, message):
     synthetic().save()
     save("dev.nii", np.tile(values, (6, 5, 4, 1)), affine)
     assert message in refusal(*FIT, "--grad-dev", "dev.nii")
+
+
+@pytest.mark.parametrize("identity", [0, 1], ids=["HCP", "TORTOISE"])
+@pytest.mark.parametrize(
+    ("change", "told"),
+    [
+        *((Rotation.from_euler("z", d, degrees=True).as_matrix(), f"by {d}°") for d in (6, 12, 90)),
+        (np.diag([-1.0, 1, 1]), "mirrors"),
+    ],
+)
+def test_deviations_that_turn_or_mirror_everything_alike_are_left_out(
+    change, told, identity, caplog
+):
+    ripples = np.random.default_rng(0).normal(0, 0.01, (6, 5, 4, 3, 3))
+    matrices = change @ (np.eye(3) + ripples) - (1 - identity) * np.eye(3)
+    image = save("dev.nii", matrices.swapaxes(-1, -2).reshape(6, 5, 4, 9))
+    assert load_scan(synthetic().save(), grad_dev=image).deviations is None
+    assert told in caplog.text and "displacement field" in caplog.text
+    assert "as it was written" not in caplog.text
 
 
 def test_a_few_wild_deviations_are_named_and_ignored():

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import narm_cli
+from benchmarks.data.heads import varying_deviations
 from narm_cli.study.discovery import find_scans
 from narm_cli.study.multipart import with_multipart_notes
 from narm_cli.study.screening import reasons_to_leave_out
@@ -28,15 +29,13 @@ def plain_reports(monkeypatch):
 
 
 def qsiprep_output():
-    """Its table lists the gradients turned by 6°, and its graddev turns them back."""
+    """A scan through bent gradients, with their graddev."""
     stem, scan = "in/sub-1/dwi/sub-1_space-ACPC", SCAN.stored_as("LPS")
-    turn = np.array([[np.cos(0.1), 0, np.sin(0.1)], [0, 1, 0], [-np.sin(0.1), 0, np.cos(0.1)]])
-    lps = np.diag([-1.0, -1, 1])
-    listed = scan.vectors @ lps @ turn
-    dwi = scan.save(f"{stem}_desc-preproc_dwi")
-    np.savetxt(f"{stem}_desc-preproc_dwi.bvec", listed.T)
-    np.savetxt(f"{stem}_desc-preproc_dwi.b", np.column_stack([listed @ lps, scan.b_values]))
-    columns = np.tile(turn.ravel("F"), (6, 5, 4, 1))
+    matrices, flip = 1.5 * varying_deviations((6, 5, 4)), np.diag([-1.0, 1, 1])
+    dwi = scan.bent(flip @ matrices @ flip).save(f"{stem}_desc-preproc_dwi")
+    np.savetxt(f"{stem}_desc-preproc_dwi.bvec", (scan.vectors * [-1, -1, 1]).T)
+    np.savetxt(f"{stem}_desc-preproc_dwi.b", np.column_stack([scan.vectors, scan.b_values]))
+    columns = (np.eye(3) + matrices).swapaxes(-1, -2).reshape(6, 5, 4, 9)
     return dwi, save(f"{stem}_graddev.nii.gz", columns, scan.affine), scan.axes
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.data.heads import varying_deviations
 from tests.studies import BATCH, SCAN, add, output
 from tests.support import narm
 from tests.synthetic import degrees_between, read, save, synthetic
@@ -20,14 +21,11 @@ def sidecar(label):
 
 
 def test_hcp_deviations_are_used_and_a_spoilt_file_costs_only_a_warning():
-    # The table lists the vectors turned by about 6°, and L turns them back.
-    turn = np.array([[1, -0.1, 0], [0.1, 1, 0], [0, 0, 1]])
-    columns = np.tile((np.linalg.inv(turn) - np.eye(3)).T.ravel(), (6, 5, 4, 1))
+    matrices = varying_deviations((6, 5, 4))
+    columns = matrices.swapaxes(-1, -2).reshape(6, 5, 4, 9)
     for label in "ab":
         folder = Path(f"in/{label}/T1w/Diffusion")
-        SCAN.save(folder / "data")
-        vectors = turn @ SCAN.bvecs
-        np.savetxt(folder / "data.bvec", vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1))
+        SCAN.bent(matrices).save(folder / "data")
         save(folder / "grad_dev.nii.gz", columns if label == "a" else columns[..., :3])
     assert "Fitting without gradient deviations" in narm(*BATCH).stderr
     right, wrong = (

@@ -57,15 +57,15 @@ def find_gradient_files(
     )
 
 
-def rotated_bvec_files(image: Path, bvec: Path) -> list[Path]:
-    """`eddy`'s vectors beside the image or its bvec file, but for those of another image."""
+def rotated_bvec_files(image: Path, bvec: Path) -> dict[Path, bool]:
+    """`eddy`'s vectors beside the image or its bvec file, and whether each is named for another
+    image there."""
     own = (beside(image, _ROTATED), bvec.with_suffix(_ROTATED))
     found = {path for folder in (image.parent, bvec.parent) for path in folder.glob(f"*{_ROTATED}")}
-    return [
-        path
+    return {
+        path: path not in own and bool(_first(path.with_suffix(end) for end in IMAGE_ENDINGS))
         for path in sorted(found - {bvec})
-        if path in own or not _first(path.with_suffix(ending) for ending in IMAGE_ENDINGS)
-    ]
+    }
 
 
 def _shared(image: Path, kind: str) -> Path | None:

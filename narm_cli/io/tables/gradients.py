@@ -29,6 +29,7 @@ log = logging.getLogger("narm")
 
 _SAME_AXIS = float(np.cos(np.radians(1.0)))
 _NOT_ROTATED = float(np.cos(np.radians(0.1)))
+_HEAD_MOTION = float(np.cos(np.radians(30)))
 
 
 def load_gradients(
@@ -163,20 +164,31 @@ def _question_bvec(rows: StoredGradients, image: Image) -> None:
 
 
 def _mention_rotated(rows: StoredGradients, image: Image) -> None:
-    """Warn if `eddy` left other vectors for this image than the ones taken."""
-    for path in rotated_bvec_files(image.path, Path(rows.vector_file)):
+    """Warn if the vectors taken are those that `eddy` has since rotated.
+
+    Any image in the folder may have been made from eddy's. But vectors that eddy wrote are rotated
+    already, and those of another image that are far from these belong to another acquisition.
+    """
+    if str(rows.vector_file).endswith("eddy_rotated_bvecs"):
+        return
+    differing = []
+    for path, is_anothers in rotated_bvec_files(image.path, Path(rows.vector_file)).items():
         try:
             rotated = _read_fsl(Path(rows.value_file), path, image)
         except InputError:
             continue
-        if not _agree(rows, rotated, _NOT_ROTATED):
-            log.warning(
-                "%s differs from %s beside it. If the image is eddy's output, %s, since it "
-                "follows the head's rotation.",
-                rows.vector_file,
-                path,
-                advice("give the latter as --bvec", in_study="copy the latter over the former"),
-            )
+        if _agree(rows, rotated, _NOT_ROTATED):
+            return
+        if not is_anothers or _agree(rows, rotated, _HEAD_MOTION):
+            differing.append(path)
+    for path in differing:
+        log.warning(
+            "%s differs from %s beside it. If the image is eddy's output or was made from it, %s, "
+            "since it follows the head's rotation.",
+            rows.vector_file,
+            path,
+            advice("give the latter as --bvec", in_study="copy the latter over the former"),
+        )
 
 
 def _agree(one: StoredGradients, other: StoredGradients, cosine: float = _SAME_AXIS) -> bool:

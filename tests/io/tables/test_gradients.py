@@ -269,7 +269,13 @@ def test_twelve_even_directions_are_not_warned_of(caplog):
 
 @pytest.mark.parametrize(
     ("name", "degrees", "warns"),
-    [("dwi", 0.5, True), ("eddy_out", 2, True), ("dwi", 0, False), ("other", 2, False)],
+    [
+        ("dwi", 0.5, True),
+        ("eddy_out", 2, True),
+        ("dwi", 0, False),
+        ("other", 2, True),
+        ("other", 70, False),
+    ],
 )
 def test_rotated_vectors_beside_the_ones_taken(name, degrees, warns, caplog):
     SCAN.save("other")
@@ -277,3 +283,12 @@ def test_rotated_vectors_beside_the_ones_taken(name, degrees, warns, caplog):
     np.savetxt(f"{name}.eddy_rotated_bvecs", turn @ SCAN.bvecs, "%.6f")
     assert_is_clean(table_of())
     assert (f"dwi.bvec differs from {name}.eddy_rotated_bvecs" in caplog.text) == warns
+
+
+def test_vectors_that_eddy_wrote_are_not_questioned_by_another_scans(caplog):
+    SCAN.save("other")
+    np.savetxt("dwi.eddy_rotated_bvecs", SCAN.bvecs, "%.6f")
+    turn = Rotation.from_euler("x", 2, degrees=True).as_matrix()
+    np.savetxt("other.eddy_rotated_bvecs", turn @ SCAN.bvecs, "%.6f")
+    assert_is_clean(table_of())
+    assert "differs" not in caplog.text
