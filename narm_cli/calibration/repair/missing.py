@@ -75,15 +75,23 @@ def missing_weights(
         squares = np.sum((filled @ precision / spreads) ** 2, axis=1, keepdims=True)
         scale = np.sqrt(squares / np.maximum(np.sum(~unknown, axis=1, keepdims=True), 1))
         is_zero[chunk] = signal == 0
-        expected = filled * is_zero[chunk]
+        faces = lattice.faces(rows[chunk])
+        around, inside = scan.signal[faces], (faces >= 0)[:, :, None]
+        shared = np.sum(gaps(around) & inside, axis=1)
+        # Where the neighbours were measured, a missing value would have been like theirs.
+        measured = inside & ~gaps(around)
+        theirs = np.sum(around, axis=1, where=measured) / np.maximum(measured.sum(axis=1), 1)
+        expected = np.where(measured.any(axis=1), np.minimum(filled, theirs), filled)
+        expected *= is_zero[chunk]
         errors = expected * spreads / np.maximum(scale, 1e-6 * level)
         alone, in_a_patch = (
             ramp(errors, *least_errors) * ramp(expected / level, *least_share)
             for least_errors, least_share in (_ALONE, _IN_A_PATCH)
         )
-        faces = lattice.faces(rows[chunk])
-        shared = np.sum(gaps(scan.signal[faces]) & (faces >= 0)[:, :, None], axis=1)
-        telling = np.sum(in_a_patch * (shared >= _PATCH), axis=1) / unknown.sum(axis=1)
+        # Clipping leaves the neighbours as many zeros in the volumes that this voxel does have.
+        by_chance = np.sum(shared * ~unknown, axis=1) / np.maximum(np.sum(~unknown, axis=1), 1)
+        is_patch = shared >= np.maximum(_PATCH, by_chance[:, None] + _PATCH - 1)
+        telling = np.sum(in_a_patch * is_patch, axis=1) / unknown.sum(axis=1)
         weights[chunk] = np.maximum(alone.max(axis=1), ramp(telling, *_MOSTLY))
 
     for_chunks(len(rows), 1024, judge, "judging zeros")

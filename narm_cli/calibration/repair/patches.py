@@ -55,21 +55,23 @@ def patched(scan: Scan, usable: np.ndarray) -> Patched | None:
     if len(spectrum.variances) < _FEWEST_CONTRASTS:
         return None
 
+    level = float(np.quantile(np.abs(sample[:, ~scan.gradients.is_b0]).mean(axis=1), 0.75))
     zeros, rows = np.where(usable, 0.0, -1.0), np.flatnonzero(gapped)
     rows = rows[
         usable[rows] | missing.worth_filling(scan, rows, MOST_OVER_B0 * np.abs(sample).max())
     ]
     if len(rows):
-        level = np.quantile(np.abs(sample[:, ~scan.gradients.is_b0]).mean(axis=1), 0.75)
         zeros[rows] = missing.missing_weights(scan, rows, prior.precision(sample), level or 1.0)
     lacking = (zeros > 0) | ((zeros == 0) & ~usable)
 
-    stacks = slices_of(scan, np.flatnonzero(_preferred(usable, ~lacking)))
+    intact = _preferred(usable, ~lacking)
+    stacks = slices_of(scan, np.flatnonzero(intact))
     halves = [half for slices in stacks for half in slices.halves()]
     gains = find_gains(stacks[-1].overall(), halves, scan.gradients.is_b0, spectrum)
     # Real values fall to zero in fluid and along a bundle, where no share of them means anything.
     floor = 0 if is_magnitude(scan) else rician.FLOOR * prior.rough_sigma(sample)
-    dropouts = find_dropouts([slices.above(floor) for slices in stacks], gains.factors, spectrum)
+    of_tissue = slices_of(scan, np.flatnonzero(_preferred(intact, _is_tissue(scan, level))))
+    dropouts = find_dropouts([slices.above(floor) for slices in of_tissue], gains.factors, spectrum)
     if dropouts.weights.any():
         slices = dropouts.undone(stacks[dropouts.axis])
         gains = find_gains(slices.overall(), slices.halves(), scan.gradients.is_b0, spectrum)
@@ -84,6 +86,17 @@ def patched(scan: Scan, usable: np.ndarray) -> Patched | None:
     else:
         precision = prior.precision(sample / gains.factors)
     return _mended(scan, _Damage(lacking, zeros, gains, dropouts), precision, found)
+
+
+def _is_tissue(scan: Scan, level: float) -> np.ndarray:
+    """Which voxels keep over half of tissue's weighted signal, `level`.
+
+    The others are fluid, or lie at the brain's rim or beyond it. A slight shift or a clipped noise
+    floor changes their signal by as large a share as a dropout does.
+    """
+    weighted = ~scan.gradients.is_b0
+    with np.errstate(invalid="ignore", over="ignore"):
+        return scan.signal @ (weighted / weighted.sum()).astype(np.float32) > level / 2
 
 
 def _preferred(usable: np.ndarray, better: np.ndarray) -> np.ndarray:

@@ -197,3 +197,25 @@ def test_a_real_scan_passes_unchanged(name, real_scan):
     folder = real_scan(name)
     scan = load_scan(folder / "dwi.nii.gz", mask=next(folder.glob("mask.*"), None))
     assert_unchanged(scan, least_weight=0.3)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("is_real", [False, True], ids=["floor removed", "real values clipped"])
+def test_zeros_from_clipping_at_the_noise_floor_are_no_damage(is_real, seed):
+    head = heads.head(heads.shells((3000, 60)))
+    if is_real:
+        data = np.maximum(np.random.default_rng(seed).normal(head.data, SIGMA), 0)
+    else:
+        data = np.sqrt(np.maximum(head.noisy(SIGMA, seed).data ** 2 - 2 * SIGMA**2, 0))
+    repairs = mended(data, head)[1]
+    assert not repairs.dropouts and not repairs.filled_voxels
+
+
+@pytest.mark.parametrize("growth", [2, 4])
+def test_the_rim_of_a_dilated_mask_has_no_dropouts(real_scan, growth):
+    folder = real_scan("philips-brain32")
+    scan = load_scan(folder / "dwi.nii.gz")
+    mask = load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz").voxels.mask.copy()
+    mask[..., :26] = mask[..., 34:] = False
+    mask[..., 26:34] = ndimage.binary_dilation(mask[..., 26:34], iterations=growth)
+    assert not repaired(scan.select_voxels(scan.voxels.take(mask)))[1].dropouts
