@@ -24,6 +24,9 @@ from narm_cli.runtime.parallel import for_chunks
 _LEAST_OWN_SHARE = 1e-3
 # Fluid only lowers the signal that is left under weighting, so pure fibres have a high quantile.
 _PURE_QUANTILE = 0.75
+# A log retention is an outlier if it exceeds that quantile by this many times the quantile's gap to
+# the median, and by at least the second figure. It is judged among so many times the best voxels.
+_OUTLYING, _LEAST_EXCESS, _WIDER = 3.0, 0.03, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,10 @@ class Bundles:
         rows = np.flatnonzero(self.plausible & (self.ranking.pooled.eigenvalues[:, 2] > 0))
         if len(rows) == 0:
             raise no_decay(self.scan)
-        pure = float(np.quantile(self._retention(self._fibrous), _PURE_QUANTILE))
+        most, usual = self._most_retention(), self._retention(self._fibrous)
+        if (healthy := self._retention(rows) <= most).any():
+            rows = rows[healthy]
+        pure = float(np.quantile(usual[usual <= max(most, usual.min())], _PURE_QUANTILE))
         scores = np.empty(len(rows))
 
         def score(chunk: slice) -> None:
@@ -89,6 +95,14 @@ class Bundles:
         mean = above_floor(measured, self.floors[rows])
         # The floor flattens the signal by as much as it raises its mean.
         return bound * measured / mean**2 * np.minimum(self._retention(rows) / pure, 1)
+
+    def _most_retention(self) -> float:
+        """Above this, a voxel diffuses too slowly to be of the scan's usual white matter, as in an
+        acute infarct. It would otherwise pass for the purest and the deepest."""
+        amounts = moments.linear_part(self._around + _LEAST_OWN_SHARE * self._own)
+        logs = np.log(self._retention(_largest(amounts, _WIDER * self.ranking.best_count)))
+        middle, upper = np.quantile(logs, [0.5, _PURE_QUANTILE])
+        return float(np.exp(upper + max(_OUTLYING * (upper - middle), _LEAST_EXCESS)))
 
     def _retention(self, rows: np.ndarray) -> np.ndarray:
         """The mean weighted signal over that at b=0."""

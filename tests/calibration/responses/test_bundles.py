@@ -90,3 +90,15 @@ def test_a_real_slab_keeps_its_scale_when_b0_moves_and_its_shape_in_noise(real_s
     assert ratios_of(hard_scans.with_moved_b0(slab))[0] == pytest.approx(clean[0], rel=0.05)
     noisy = [ratios_of(scan) for scan in hard_scans.at_snr(slab, 6, 3)]
     np.testing.assert_allclose(np.mean(noisy, axis=0), clean, rtol=0.15)
+
+
+@pytest.mark.parametrize(("pace", "gain"), [(0.6, 1.3), (0.8, 1.0)])
+def test_an_acute_infarct_does_not_set_the_response(pace, gain):
+    table = heads.shells((2500, 40))
+    healthy, slow = heads.head(table), heads.head(table, heads.Tissues(pace=pace))
+    distances = np.linalg.norm(np.moveaxis(np.indices((30, 30, 20)), 0, -1) - [9, 15, 10], axis=-1)
+    infarct = (distances < 4.2) & (healthy.labels == heads.ONE_FIBRE)
+    assert 0.02 < infarct.sum() / np.sum(healthy.labels > 0) < 0.05
+    patient = replace(healthy, data=np.where(infarct[..., None], gain * slow.data, healthy.data))
+    found, expected = (ratios_of(head.noisy(20).scan()) for head in (patient, healthy))
+    np.testing.assert_allclose(found, expected, rtol=0.05)
