@@ -86,7 +86,7 @@ class Estimate:
         need not be the measured one."""
         if not self.per_b0:
             return np.ones(len(fitted.signal))
-        own = self._signal(fitted.gradients)
+        own = self._signal(fitted.gradients) * ~fitted.gradients.is_b0
         return np.sum(own * fitted.signal, axis=1) / np.maximum(np.sum(own**2, axis=1), 1e-30)
 
     def _signal(self, table: GradientTable) -> np.ndarray:
