@@ -266,7 +266,8 @@ def test_errors_that_are_not_noise_are_measured_and_said():
         for values in (signal, signal + rng.normal(0, 4, len(gradients)))
     )
     assert sound.parameters["residual_over_noise"] < 1.5 < shaken.parameters["residual_over_noise"]
-    assert [any("times the noise" in n for n in r.notes) for r in (sound, shaken)] == [False, True]
+    told = [" ".join(result.notes + result.warnings) for result in (sound, shaken)]
+    assert ["times the noise" in text for text in told] == [False, True]
 
 
 @pytest.mark.parametrize("sigma", [1e-12, 2, 1e9])

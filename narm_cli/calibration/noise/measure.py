@@ -1,6 +1,5 @@
 """The noise of a scan as a fit meets it: after zero-filling, denoising or interpolation too."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +9,14 @@ import numpy as np
 from narm_cli.calibration.copies import without_copies
 from narm_cli.calibration.noise.correlation import SURVEYED_VOXELS, coordinates_of, correlation_in
 from narm_cli.calibration.noise.denoising import Denoising, denoising_in
+from narm_cli.calibration.noise.given import plausible_range, questioned
 from narm_cli.calibration.noise.levels import noise_weights
-from narm_cli.calibration.noise.plateau import blocks_of, least_sigma, plateau_map
+from narm_cli.calibration.noise.plateau import blocks_of, plateau_map
 from narm_cli.calibration.selection import among_peers
 from narm_cli.model import rician
 from narm_cli.model.correlation import Correlation
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan, sample_signals
-
-log = logging.getLogger("narm")
 
 # Magnitudes are never negative, but interpolation makes a few so.
 _MOST_NEGATIVE_SHARE = 0.02
@@ -91,20 +89,11 @@ def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
     if denoising.evidence < 1:
         # What a denoiser leaves of a volume's own noise tells nothing of how much it kept.
         weights = noise_weights(scan, grid, magnitude, redundancy) ** (1 - denoising.evidence)
-    if (sigma := given) is None:
-        sigma = plateau_map(scan, grid, weights, magnitude, redundancy)
-        sigma *= np.float32(denoising.over(float(np.median(sigma))))
-    elif sigma.min() < (least := least_sigma(scan)):
-        log.warning("%s: --sigma is raised to %.3g, the least that narm can use.", scan.name, least)
-        sigma = np.maximum(sigma, np.float32(least))
-    if given is not None and magnitude and np.median(sigma) > (weighted := _mean_weighted(scan)):
-        log.warning(
-            "%s: --sigma is above the mean weighted signal, %.3g, which no magnitude's noise can "
-            "be. Check its units. The Rician floor is left in.",
-            scan.name,
-            weighted,
-        )
-        magnitude = False
+    sigma = plateau_map(scan, grid, weights, magnitude, redundancy)
+    sigma *= np.float32(denoising.over(float(np.median(sigma))))
+    if given is not None:
+        plausible = plausible_range(float(np.median(sigma)), found, denoising)
+        sigma, magnitude = questioned(given, scan, magnitude, plausible)
     correlation, weights = denoising.where_signal_is(correlation), _trusted(weights, scan.gradients)
     unequal = weights if (weights != 1).any() else None
     return Noise(sigma, sigma * magnitude, correlation, denoising, unequal)
@@ -143,7 +132,3 @@ def is_magnitude(scan: Scan) -> bool:
     """Whether the scan has a noise floor. Real-valued data show by their negative values."""
     outermost = sample_signals(scan)[:, scan.gradients.shell_of == len(scan.gradients.shells) - 1]
     return bool(np.mean(outermost < 0) < _MOST_NEGATIVE_SHARE)
-
-
-def _mean_weighted(scan: Scan) -> float:
-    return float(np.median(sample_signals(scan)[:, ~scan.gradients.is_b0].mean(axis=1)))

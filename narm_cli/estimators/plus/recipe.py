@@ -21,6 +21,8 @@ log = logging.getLogger("narm")
 # An isotropic FOD gets this l=2 term, as a share of its l=0 term. It is too slight to count as a
 # peak. Without it all directions tie, and `fod2fixel` and `tcksift2` take seven times as long.
 _TIE_BREAK = np.array([3e-5, 2e-5, 1e-4, -4e-5, 5e-5], np.float32)
+# Scans without any correction for motion leave residuals of up to about three times their noise.
+_ALARMING_EXCESS = 5
 
 
 def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
@@ -69,13 +71,7 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
         )
 
     excess = float(np.exp(np.average(np.log(dispersion.noise / data.noise), weights=importance)))
-    if round(excess) > 1:
-        note(
-            "%s: near fibres the fits leave %.1f times the noise, as with motion or eddy currents. "
-            "narm-plus allows for that, with broader and fewer lobes.",
-            inputs.scan.name,
-            excess,
-        )
+    _tell_excess(inputs, excess)
     parameters: dict[str, object] = {
         "radii": [round(radius, 4) for radius in radii],
         "gamma": inputs.options.gamma,
@@ -91,3 +87,27 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
     return VoxelFits(
         coefficients, converged, neighbours, parameters, unsmoothed, confidence, degrees
     )
+
+
+def _tell_excess(inputs: FitInputs, excess: float) -> None:
+    """Say by how much the residuals exceed the noise, and warn if that is very much."""
+    measured = (
+        f"{inputs.scan.name}: near fibres the fits leave a residual of {excess:.1f} times the "
+        f"noise level (median σ {np.median(inputs.sigma):.3g})."
+    )
+    if excess >= _ALARMING_EXCESS:
+        level = (
+            "preprocessing rebuilt the signal from a model, as harmonisation does, which hides the "
+            "noise: give the raw scan's as --sigma"
+            if inputs.options.sigma is None
+            else "--sigma is too low"
+        )
+        log.warning(
+            "%s The FODs are less accurate than they could be. The likely causes, in order: %s; "
+            "the response or the gradient table is not this scan's; motion and eddy currents were "
+            "not corrected.",
+            measured,
+            level,
+        )
+    elif round(excess) > 1:
+        note("%s narm-plus allows for that, with broader and fewer lobes.", measured)

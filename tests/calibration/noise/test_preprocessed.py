@@ -8,6 +8,7 @@ from scipy import ndimage
 from benchmarks.data import heads, preprocessing
 from narm_cli.calibration.noise.measure import describe_noise, measure_noise
 from narm_cli.estimators.fitting import fit
+from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.io.scans import load_scan, save_scan
 from narm_cli.sphere import harmonics
@@ -121,3 +122,22 @@ def test_a_denoiser_is_recognised_in_a_real_scan_of_many_volumes(mrtrix, real_sc
     scans = (load_scan(dwi, **files) for dwi in (folder / "dwi.nii.gz", "denoised.nii"))
     raw, denoised = (measure_noise(scan.select_voxels(scan.usable())) for scan in scans)
     assert raw.denoising.evidence == 0 and denoised.denoising.evidence > 0.7
+
+
+@pytest.mark.parametrize(("factor", "warns"), [(0.25, True), (0.7, False), (1.4, False), (3, True)])
+def test_a_given_sigma_far_from_the_scans_is_questioned(factor, warns, caplog):
+    scan = HEAD.noisy(40).scan()
+    measure_noise(scan, np.full(len(scan.signal), factor * 40, np.float32))
+    assert ("the scan's own noise suggests" in caplog.text) == warns
+
+
+def test_a_signal_rebuilt_from_harmonics_gets_a_warning_and_its_remedy_gets_none():
+    head = heads.head(heads.shells((1000, 50), b0=1)).noisy(60)
+    basis, data = harmonics.basis(head.vectors[1:], 6), head.data.copy()
+    data[..., 1:] = data[..., 1:] @ (basis @ np.linalg.pinv(basis))
+    scan = replace(head, data=data).scan()
+    (warning,) = fit(scan).warnings
+    assert warning.index("--sigma") < warning.index("motion")
+    mended = fit(scan, options=FitOptions(sigma=60))
+    assert not mended.warnings
+    assert head.errors(mended.fod)[1] < 1.3 * head.errors(fit(head.scan()).fod)[1]
