@@ -51,7 +51,7 @@ def confidence_in(
         # Fibres do not come alone, and the draws have already weighed the voxel's own signal.
         faces = RowFinder(inputs.scan.voxels.coordinates, 1).faces_or_self()
         around = (prior.fibres + prior.fibres[faces].sum(axis=1)) / 7
-        probability *= around[:, None] ** (2 / 3)
+        probability *= np.cbrt(around)[:, None]
 
     fractions = amounts / fitted_b0(inputs, coefficients)[:, None]
     fractions *= np.interp(dispersion.widths, WIDTHS, stick_shares(inputs, WIDTHS))[:, None]
