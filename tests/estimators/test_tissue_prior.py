@@ -112,3 +112,9 @@ def test_the_contrast_table_regresses_whatever_the_contrasts_scale_and_turn():
     table = ContrastTable(points @ [[0.2, 0.1], [-0.03, 0.1]] + 3, np.ones(len(true)), np.s_[:])
     found = table.everywhere(table.regress(rng.random(true.shape) < true))
     assert np.abs(found - true).mean() < 0.04
+
+
+def test_where_the_shells_tell_the_tissues_apart_a_loss_in_a_crossing_shows_in_full():
+    result = fit(Head((0.35, 0.35), b_values=(1000, 2500), directions=30).scan(), options=RAW)
+    assert 1 - density(result) == pytest.approx(0.3, abs=0.03)
+    assert result.parameters["tissue_prior"]["crossing"] == 0

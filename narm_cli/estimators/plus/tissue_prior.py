@@ -61,7 +61,7 @@ class TissuePrior:
         fibres: That it holds any fibre.
         white: That it is white matter.
         by_contrast: The same, by its contrast alone.
-        crossing: That it is white, with more fibres than its order 2 shows.
+        crossing: That it is white, with more fibres than its order 2 or its shells' means show.
         filled: That it is full of such fibres, if it is white.
     """
 
@@ -124,7 +124,17 @@ def tissue_prior(inputs: FitInputs, own: np.ndarray, blend: Blend) -> TissuePrio
     # The contrast may vouch for fibres, but not rule them out: a hole cuts a tract.
     alone = (likelihoods * (prior.mean(axis=0) @ level_shares))[:, :-1]
     empty = np.minimum(classes[:, 0], alone[:, 0] / alone.sum(axis=1))
-    return TissuePrior(1 - empty, white, prior[:, 2], white * (seen + hidden * purity), filled)
+    crossing = white * (seen + hidden * purity) * _ambiguity(inputs, snr)
+    return TissuePrior(1 - empty, white, prior[:, 2], crossing, filled)
+
+
+def _ambiguity(inputs: FitInputs, snr: np.ndarray) -> np.ndarray:
+    """The likelihood ratio of taking half a voxel of grey matter for white matter and CSF, by the
+    shells' means. It is 1 on one shell. Where it is small, the signal needs no prior's help."""
+    white, grey, fluid = inputs.design.matrix(0)[: inputs.design.shell_count].T / np.sqrt(4 * np.pi)
+    others = np.column_stack([white, fluid])
+    gap = np.linalg.norm(grey - others @ np.linalg.lstsq(others, grey)[0])
+    return np.exp(-((np.float32(gap / 2) * snr) ** 2) / 2)
 
 
 def _likelihoods(order2: Energy, order4: Energy, levels: np.ndarray) -> np.ndarray:
