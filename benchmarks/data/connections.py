@@ -93,7 +93,7 @@ def _isbi(name: str) -> WiredPhantom:
     image = simulate(truth, ISBI_PROTOCOLS[name], acquire, np.s_[:, :, :])[0]
     ball = image.voxels.take(truth.voxels.mask)
     # msmt_csd takes ten minutes at lmax 12, so it runs at that on the first protocol only.
-    degrees = (8, 12) if name == PHANTOMS[0] else (8,)
+    degrees = (8,) if name == PHANTOMS[2] else (8, 12)
     case = Case("isbi", image, ball, truth.wm > 0, with_tournier=False, msmt_degrees=degrees)
     return WiredPhantom(case, truth.is_white, wiring)
 
