@@ -92,9 +92,7 @@ def _isbi(name: str) -> WiredPhantom:
     acquire = partial(with_rician_noise, sigma=S0 / _SNR, rng=rng)
     image = simulate(truth, ISBI_PROTOCOLS[name], acquire, np.s_[:, :, :])[0]
     ball = image.voxels.take(truth.voxels.mask)
-    # msmt_csd takes ten minutes at lmax 12, so it runs at that on the first protocol only.
-    degrees = (8,) if name == PHANTOMS[2] else (8, 12)
-    case = Case("isbi", image, ball, truth.wm > 0, with_tournier=False, msmt_degrees=degrees)
+    case = Case("isbi", image, ball, truth.wm > 0, with_tournier=False)
     return WiredPhantom(case, truth.is_white, wiring)
 
 
