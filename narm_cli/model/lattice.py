@@ -34,10 +34,10 @@ class RowFinder:
         """The table of the six neighbours that share a face: +x, +y, +z, −x, −y, −z."""
         return self.at(centres, FACES)
 
-    def faces_or_self(self) -> np.ndarray:
-        """That table for all rows, with a row itself in place of a missing neighbour."""
-        faces = self.faces(slice(None))
-        return np.where(faces >= 0, faces, np.arange(len(faces), dtype=faces.dtype)[:, None])
+    def faces_or_self(self, centres: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """That table, with a row itself in place of a missing neighbour."""
+        faces = self.faces(centres)
+        return np.where(faces >= 0, faces, self._rows[self._places[centres, None]])
 
 
 class Lattice(RowFinder):

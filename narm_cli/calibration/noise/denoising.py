@@ -66,8 +66,7 @@ def denoising_in(found: Coordinates, correlation: Correlation) -> Denoising:
 
     def measure(rows: np.ndarray) -> list[float]:
         # Departures from the neighbours' mean hold all of the noise, and little of the anatomy.
-        faces = finder.faces(rows)
-        around = np.where(faces >= 0, faces, rows[:, None])
+        around = finder.faces_or_self(rows)
         degree2, degree4, spare, spread = (
             values[rows] - values[around].mean(axis=1, dtype=np.float64)
             for values in (found.degree2, found.degree4, found.spare, found.spread)

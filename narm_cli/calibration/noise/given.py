@@ -41,7 +41,7 @@ def questioned(
 ) -> tuple[np.ndarray, bool]:
     """The given `sigma` as narm can use it, and whether it can be a Rician floor's. Warns if it is
     not in the `plausible` range."""
-    median = float(np.median(sigma))
+    median, least = float(np.median(sigma)), least_sigma(scan)
     weighted = float(np.median(sample_signals(scan)[:, ~scan.gradients.is_b0].mean(axis=1)))
     if magnitude and median > weighted:
         log.warning(
@@ -51,12 +51,8 @@ def questioned(
             weighted,
         )
         magnitude = False
-    elif sigma.min() < least_sigma(scan):
-        log.warning(
-            "%s: --sigma is raised to %.3g, the least that narm can use.",
-            scan.name,
-            least_sigma(scan),
-        )
+    elif sigma.min() < least:
+        log.warning("%s: --sigma is raised to %.3g, the least that narm can use.", scan.name, least)
     elif not plausible[0] <= median <= plausible[1]:
         log.warning(
             "%s: --sigma is %.3g in the median voxel, but the scan's own noise suggests %.3g to "
@@ -66,4 +62,4 @@ def questioned(
             median,
             *plausible,
         )
-    return np.maximum(sigma, np.float32(least_sigma(scan))), magnitude
+    return np.maximum(sigma, np.float32(least)), magnitude

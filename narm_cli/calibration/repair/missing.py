@@ -77,9 +77,10 @@ def missing_weights(
         is_zero[chunk] = signal == 0
         faces = lattice.faces(rows[chunk])
         around, inside = scan.signal[faces], (faces >= 0)[:, :, None]
-        shared = np.sum(gaps(around) & inside, axis=1)
+        lacking = gaps(around)
+        shared = np.sum(lacking & inside, axis=1)
         # Where the neighbours were measured, a missing value would have been like theirs.
-        measured = inside & ~gaps(around)
+        measured = inside & ~lacking
         theirs = np.sum(around, axis=1, where=measured) / np.maximum(measured.sum(axis=1), 1)
         expected = np.where(measured.any(axis=1), np.minimum(filled, theirs), filled)
         expected *= is_zero[chunk]

@@ -77,9 +77,7 @@ class Bundles:
 
         Their b=0 signal is white matter's even if that image is off by a voxel.
         """
-        faces = self._lattice.faces(rows)
-        # Where a neighbour is missing, the voxel itself stands in.
-        around = self._own[np.where(faces >= 0, faces, rows[:, None])]
+        around = self._own[self._lattice.faces_or_self(rows)]
         darkness = around[..., WEIGHTED].mean(axis=1) / around[..., B0].max(axis=1)
         return _largest(darkness, max(len(rows) // 4, 3 * FEWEST_VOXELS))
 
