@@ -30,7 +30,9 @@ def test_a_voxel_full_of_one_tissue_holds_its_sh_unit(tissue, voxel):
     assert amounts[voxel] == pytest.approx(1 / np.sqrt(4 * np.pi), rel=0.1)
 
 
-@pytest.mark.parametrize(("release", "flags"), [("0.2.0", []), ("0.3.1", ["--confidence"])])
+@pytest.mark.parametrize(
+    ("release", "flags"), [("0.2.0", []), ("0.3.1", ["--confidence"]), ("0.4.0", ["--confidence"])]
+)
 def test_a_study_of_an_earlier_release_is_finished(here, release, flags):
     shutil.copytree(TEST_DATA / f"study-{release}", ".", dirs_exist_ok=True)
     before = contents(Path("out/sub-01"))
