@@ -59,7 +59,7 @@ def _callosum(name: str) -> _Callosum:
     seeds = parts == np.bincount(parts[across]).argmax()
     centre = places[seeds].mean(axis=0)
     slab = (np.abs(places[:, 1] - centre[1]) < _HALF_SLAB) & (places[:, 2] > centre[2] - 25)
-    case = replace(case, judged=slab, with_tournier=False, msmt_degrees=(8,))
+    case = replace(case, judged=slab, with_tournier=False, msmt_orders=(8,))
     return _Callosum(case, seeds, centre)
 
 

@@ -85,7 +85,7 @@ def _rows(name: str, quick: bool) -> dict[str, list[list[str]]]:
     """For each algorithm, a row for each FOD."""
     phantom = wired_phantom(name)
     if quick:
-        phantom = replace(phantom, case=replace(phantom.case, msmt_degrees=(8,)))
+        phantom = replace(phantom, case=replace(phantom.case, msmt_orders=(8,)))
     result = fit(phantom.case.scan, options=FitOptions(fod_lmax=8))
     fods = [result.fod] if quick else [result.fod, result.sharp_fod]
     contenders = [_Contender(f"narm, lmax {f.lmax}", partial(_tips, phantom, f)) for f in fods]

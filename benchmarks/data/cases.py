@@ -40,9 +40,10 @@ class Case:
         patch: dwidenoise's `-extent`, where its default does not suit the grid.
         erosion: How many voxels `dwi2response dhollander` takes off the mask. Most masks here
             are thin or have no rim.
-        is_denoised: Whether the scan has been through dwidenoise, so that the peers skip it.
+        denoised: The `image`'s signal for the peers, if dwidenoise belongs earlier in its pipeline.
         with_tournier: Whether the peers also try `dwi2response tournier` on a single shell.
-        msmt_degrees: The degrees at which `msmt_csd` is run.
+        msmt_orders: The SH orders at which `msmt_csd` is run.
+        csd_orders: Those of `csd`.
     """
 
     name: str
@@ -53,9 +54,10 @@ class Case:
     tells_narm: bool = True
     patch: str | None = None
     erosion: int = 0
-    is_denoised: bool = False
+    denoised: np.ndarray | None = None
     with_tournier: bool = True
-    msmt_degrees: tuple[int, ...] = (8, 12)
+    msmt_orders: tuple[int, ...] = (8, 12)
+    csd_orders: tuple[int, ...] = (8,)
 
     @cached_property
     def scan(self) -> Scan:

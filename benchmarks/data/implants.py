@@ -132,6 +132,7 @@ def implanted(name: str, draw: int, implants: Sequence[Implant] = IMPLANTS) -> I
         host,
         name=f"implants-{host.name}",
         image=replace(image, signal=signal),
+        csd_orders=(8, 12),
         judged=judged[host.mask],
         responses=responses,
         tells_narm=False,

@@ -1,7 +1,8 @@
 """From a clean image to what a lab would fit: noise, and then each usual kind of preprocessing."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -19,22 +20,21 @@ _MOTION = 0.25
 
 
 def denoised(clean: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:
-    with tempfile.TemporaryDirectory() as name:
-        noisy = nib.Nifti1Image(with_rician_noise(clean, sigma, rng), np.eye(4))
-        nib.save(noisy, Path(name) / "dwi.nii")
-        mrtrix("dwidenoise", "dwi.nii", "denoised.nii", folder=Path(name))
-        return nib.load(Path(name) / "denoised.nii", mmap=False).get_fdata(dtype=np.float32)
+    return through_mrtrix(with_rician_noise(clean, sigma, rng), "dwidenoise")
 
 
-def realigned(clean: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:
-    """The head moves between volumes. They are denoised, and moved back by splines as in eddy."""
+def realigned(
+    clean: np.ndarray, sigma: float, rng: np.random.Generator, commands: Sequence[str] = ()
+) -> np.ndarray:
+    """The head moves between volumes. They go through MRtrix3's `commands`, and are moved back by
+    splines as in eddy."""
     shifts = rng.normal(0, _MOTION, (clean.shape[3], 3))
-    moved = denoised(_shifted(clean, shifts, order=5), sigma, rng)
-    return _shifted(moved, -shifts, order=3)
+    moved = with_rician_noise(shifted(clean, shifts, order=5), sigma, rng)
+    return shifted(through_mrtrix(moved, *commands), -shifts, order=3)
 
 
 def upsampled(clean: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:
-    volumes = np.moveaxis(realigned(clean, sigma, rng), 3, 0)
+    volumes = np.moveaxis(realigned(clean, sigma, rng, ["dwidenoise"]), 3, 0)
     return np.stack([ndimage.zoom(v, 2, mode="nearest", grid_mode=True) for v in volumes], axis=3)
 
 
@@ -59,7 +59,18 @@ def regressed(noisy: np.ndarray, weighted: np.ndarray) -> np.ndarray:
     return result
 
 
-def _shifted(image: np.ndarray, shifts: np.ndarray, order: int) -> np.ndarray:
+def through_mrtrix(image: np.ndarray, *commands: str) -> np.ndarray:
+    """The `image` after each of these commands in turn, at their defaults."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        nib.save(nib.Nifti1Image(image, np.eye(4)), folder / "0.nii")
+        for step, command in enumerate(commands):
+            mrtrix(command, f"{step}.nii", f"{step + 1}.nii", folder=folder)
+        return nib.load(folder / f"{len(commands)}.nii", mmap=False).get_fdata(dtype=np.float32)
+
+
+def shifted(image: np.ndarray, shifts: np.ndarray, order: int) -> np.ndarray:
+    """Each volume moved by its row of `shifts`, in voxels, by splines of this `order`."""
     pairs = zip(np.moveaxis(image, 3, 0), shifts, strict=True)
     return np.stack([ndimage.shift(v, s, order=order, mode="nearest") for v, s in pairs], axis=3)
 
@@ -67,7 +78,9 @@ def _shifted(image: np.ndarray, shifts: np.ndarray, order: int) -> np.ndarray:
 PIPELINES: dict[str, Pipeline] = {
     "raw": with_rician_noise,
     "denoised": denoised,
-    "denoised, realigned": realigned,
+    "realigned": realigned,
+    "denoised, realigned": partial(realigned, commands=["dwidenoise"]),
+    "denoised, unringed, realigned": partial(realigned, commands=["dwidenoise", "mrdegibbs"]),
     "denoised, realigned, upsampled": upsampled,
     "zero-filled": zero_filled,
 }

@@ -23,6 +23,7 @@ from benchmarks.judges.estimate import CUTOFF, Estimate
 from benchmarks.judges.measures import Measure, Trial
 from benchmarks.judges.rules import Figures, correlations
 from narm_cli.evaluation import scoring
+from narm_cli.model.scan import Scan
 
 ONE_SHELL: Protocol = {1000: 32}
 TWO_SHELLS: Protocol = {1000: 30, 2500: 60}
@@ -74,10 +75,17 @@ def anatomy_trial(
     truth = fanned(brain) if is_fanned else anatomy(brain)
     label = re.sub(r"\W+", "-", f"{brain} {name}") + "-fanned" * is_fanned
     crop = MIDDLE if "upsampled" in pipeline else np.s_[:, :, :]
-    rng = np.random.default_rng(zlib.crc32(label.encode()))
-    scan, parents, shifts = simulate(
-        truth, protocol, partial(PIPELINES[pipeline], sigma=S0 / snr, rng=rng), crop
-    )
+
+    def acquired(pipeline: str) -> tuple[Scan, np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(zlib.crc32(label.encode()))
+        acquire = partial(PIPELINES[pipeline], sigma=S0 / snr, rng=rng)
+        return simulate(truth, protocol, acquire, crop)
+
+    scan, parents, shifts = acquired(pipeline)
+    denoised = scan.signal if "denoised" in pipeline else None
+    if pipeline == "realigned":
+        # The peers do best if they denoise the same scan before it is interpolated.
+        denoised = acquired("denoised, realigned")[0].signal
     white = at_most(truth.is_white[parents], _JUDGED_WHITE)
     grey = at_most(truth.is_grey[parents], _JUDGED_GREY)
     everywhere = np.ones(len(parents), bool)
@@ -88,9 +96,9 @@ def anatomy_trial(
         scan,
         everywhere,
         white | grey,
-        is_denoised="denoised" in pipeline,
+        denoised=denoised,
         with_tournier=False,
-        msmt_degrees=degrees,
+        msmt_orders=degrees,
     )
     angle, correlation, false = targets
     measures = [

@@ -79,7 +79,7 @@ def _flat_fan_trial(protocol: Protocol, snr: int = 20) -> Trial:
         0
     ]
     judged = at_most(truth.is_white, 2500) | at_most(truth.is_grey, 300)
-    case = Case("flat-fans", scan, judged | True, judged, with_tournier=False, msmt_degrees=(6, 8))
+    case = Case("flat-fans", scan, judged | True, judged, with_tournier=False, msmt_orders=(6, 8))
     local = Anatomy(truth.voxels.select(judged), truth.fibres[judged], truth.csf[judged])
     apart = scoring.nearest_angles(thirds[:, None], sharp.peaks.vectors)[:, 0] > _APART
     thirds = np.where((apart & (truth.wm > _PURE))[:, None], thirds, np.nan)[judged]

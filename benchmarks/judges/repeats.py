@@ -34,7 +34,7 @@ def trials() -> list[Trial]:
     folder.mkdir(parents=True, exist_ok=True)
     peers.once(folder / "registered", lambda: _register(folder))
     one = cases.of_real_scan(f"prisma-repeats/{_TARGET}")
-    one = replace(one, name="repeats-one", msmt_degrees=(8,))
+    one = replace(one, name="repeats-one", msmt_orders=(8,))
     grid = one.image.voxels
     moved = np.array([open_image(folder / f"{name}.nii").read(grid) for name in _OTHERS])
     covered = np.isfinite(moved).all(axis=(0, 2))[one.mask]

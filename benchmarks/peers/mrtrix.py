@@ -9,6 +9,7 @@ of the voxels that `dwi2response tournier` picks.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,8 @@ from narm_cli.io.tables.responses import load_response, save_response
 from narm_cli.model.fod import Fod
 from narm_cli.model.response import Response, Responses
 
-CSD, MSMT_6, MSMT_8, MSMT_12 = MRTRIX_PEERS = ("csd", "msmt_csd 6", "msmt_csd 8", "msmt_csd 12")
+CSD = "csd"
+MRTRIX_PEERS = (CSD, "csd 12", "msmt_csd 6", "msmt_csd 8", "msmt_csd 12")
 
 _GRADIENTS = ("-fslgrad", "dwi.bvec", "dwi.bval")
 
@@ -41,10 +43,10 @@ def mrtrix_peers(case: Case) -> list[Peer]:
     weighted = case.image.gradients.shells[1:]
     peers = []
     for source in response_sources(case):
-        for shell, b_value in enumerate(weighted, start=1):
-            setting = f"{source} response, b={b_value:.0f}"
-            peers.append(Peer(CSD, setting, partial(_csd, source=source, shell=shell)))
-        for lmax in case.msmt_degrees:
+        for lmax, (shell, b_value) in product(case.csd_orders, enumerate(weighted, start=1)):
+            name, setting = _csd_name(lmax), f"{source} response, b={b_value:.0f}"
+            peers.append(Peer(name, setting, partial(_csd, source=source, shell=shell, lmax=lmax)))
+        for lmax in case.msmt_orders:
             name = f"msmt_csd {lmax}"
             peers.append(Peer(name, f"{source} response", partial(msmt, source=source, lmax=lmax)))
     return peers
@@ -65,8 +67,8 @@ def denoised(case: Case) -> Path:
         save_scan(case.folder / "dwi.nii", case.image)
         save_image(case.folder / "mask.nii", case.mask, case.image.voxels)
         save_image(case.folder / "judged.nii", case.judged, case.scan.voxels)
-        if case.is_denoised:
-            save_image(case.folder / "denoised.nii", case.image.signal, case.image.voxels)
+        if case.denoised is not None:
+            save_image(case.folder / "denoised.nii", case.denoised, case.image.voxels)
             return
         patch = ["-extent", case.patch] if case.patch else []
         arguments = ["dwi.nii", "denoised.nii", "-mask", "mask.nii", "-noise", "noise.nii", *patch]
@@ -114,10 +116,15 @@ def responses_of(case: Case, source: str) -> Responses:
     return Responses(*map(load_response, [wm, gm, csf]))
 
 
-def _csd(case: Case, source: str, shell: int) -> Estimate:
+def _csd_name(lmax: int) -> str:
+    return CSD if lmax == 8 else f"{CSD} {lmax}"
+
+
+def _csd(case: Case, source: str, shell: int, lmax: int) -> Estimate:
     response = shell_response(case, source, shell)
-    options = ["-shells", round(case.image.gradients.shells[shell]), "-lmax", 8]
-    (fod,) = _dwi2fod(case, f"csd-{source}-shell{shell}", "csd", [response], options)
+    options = ["-shells", round(case.image.gradients.shells[shell]), "-lmax", lmax]
+    task = f"{_csd_name(lmax).replace(' ', '')}-{source}-shell{shell}"
+    (fod,) = _dwi2fod(case, task, "csd", [response], options)
     return Estimate(Fod(fod, case.scan.voxels), Responses(response))
 
 

@@ -112,7 +112,9 @@ def test_mrtrix3s_peers_find_the_true_fibres_and_predict_the_signal(mrtrix, monk
 
 def test_a_target_follows_the_best_of_mrtrix3s_peers_and_a_miss_is_published():
     angle = Measure("angle", "Angle", 1, of_best=0.5)
-    figures = dict(zip([*peers.MRTRIX_PEERS, "other"], [np.nan, 5.0, 4.0, 6.0, 1.0], strict=True))
+    figures = dict(
+        zip([*peers.MRTRIX_PEERS, "other"], [np.nan, 7.0, 5.0, 4.0, 6.0, 1.0], strict=True)
+    )
     card = Scorecard(
         Trial("Phantom", [], None, [angle]),
         {"poor": {"angle": 2.1}, "good": {"angle": 1.9}, "broken": {"angle": np.nan}},
@@ -120,7 +122,7 @@ def test_a_target_follows_the_best_of_mrtrix3s_peers_and_a_miss_is_published():
     )
     assert [card.missed(name) for name in card.ours] == [[angle], [], [angle]]
     assert table([card]).endswith(
-        "| 2.1 | 1.9 | – | – | 5.0 | 4.0 | 6.0 | 1.0 | 0.53× | ≤ 2.0 (0.5×) | **missed** |"
+        "| 2.1 | 1.9 | – | – | 7.0 | 5.0 | 4.0 | 6.0 | 1.0 | 0.53× | ≤ 2.0 (0.5×) | **missed** |"
     )
 
 
