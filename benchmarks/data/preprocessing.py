@@ -9,8 +9,10 @@ import nibabel as nib
 import numpy as np
 from scipy import fft, ndimage
 
+from benchmarks.data.heads import Table
 from benchmarks.support.workspace import mrtrix
 from narm_cli.evaluation.phantom import with_rician_noise
+from narm_cli.sphere import harmonics
 
 Pipeline = Callable[[np.ndarray, float, np.random.Generator], np.ndarray]
 """From a clean image (X, Y, Z, volumes) and σ to the image that is fitted, perhaps finer."""
@@ -57,6 +59,22 @@ def regressed(noisy: np.ndarray, weighted: np.ndarray) -> np.ndarray:
     result = noisy.astype(np.float32)
     result[..., weighted] -= residuals.reshape(*noisy.shape[:3], -1)
     return result
+
+
+def rebuilt(image: np.ndarray, table: Table, orders: Sequence[int]) -> np.ndarray:
+    """Each shell replaced by its fit up to one of the SH `orders`, and b=0 by its mean, as
+    harmonisation writes a scan."""
+    (b_values, vectors), image = table, image.copy()
+    for b_value, order in zip(np.unique(b_values), [0, *orders], strict=True):
+        own = b_values == b_value
+        basis = harmonics.basis(vectors[own], order) if order else np.ones((own.sum(), 1))
+        image[..., own] = image[..., own] @ (basis @ np.linalg.pinv(basis))
+    return image
+
+
+def bias_corrected(image: np.ndarray, sigma: float) -> np.ndarray:
+    """Without the Rician bias of its second moment. What lies under the floor becomes zero."""
+    return np.sqrt(np.maximum(image**2 - 2 * sigma**2, 0))
 
 
 def through_mrtrix(image: np.ndarray, *commands: str) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 
 from narm_cli.calibration import selection
 from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
-from narm_cli.calibration.noise.measure import Noise, describe_noise, measure_noise
+from narm_cli.calibration.noise.description import describe_noise
+from narm_cli.calibration.noise.measure import Noise, measure_noise
 from narm_cli.calibration.nonlinearity import on_nominal_table
 from narm_cli.calibration.repair.mend import repaired, with_noise
 from narm_cli.calibration.repair.record import MUCH, Repairs
@@ -21,6 +22,9 @@ from narm_cli.model.scan import Scan
 from narm_cli.runtime.messages import counted, note
 
 log = logging.getLogger("narm")
+
+# Denoisers leave over ten times this share of the noise variance at SH order 4.
+_LEAST_ORDER_4 = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,13 @@ def calibrate(
     noise = measure_noise(scan, _given_sigma(sigma, usable))
     if preprocessing := describe_noise(noise.record()):
         log.info("%s: %s", scan.name, preprocessing)
+    if noise.levels.order4 < _LEAST_ORDER_4 * noise.levels.order2:
+        log.warning(
+            "%s holds nothing above SH order 2, not even noise, so crossing fibres cannot be "
+            "resolved. Was it rebuilt from a tensor or from harmonics up to order 2? Fit the scan "
+            "from before that step.",
+            scan.name,
+        )
     if noise.weights is not None:
         weights = with_noise(weights, noise.weights, scan.gradients)
     if repairs is not None:

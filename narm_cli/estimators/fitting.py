@@ -111,7 +111,10 @@ def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
     )
     weights = calibration.weights if is_plus else None
     per_b0 = options.normalise == "b0"
-    design = build_design(table, calibration.responses, lmax, per_b0=per_b0, weights=weights)
+    empty = calibration.noise.empty if is_plus else None
+    design = build_design(
+        table, calibration.responses, lmax, per_b0=per_b0, weights=weights, empty=empty
+    )
     return FitInputs(calibration, design, _PLUS_DEGREES[1] if is_plus else fod_lmax, options)
 
 

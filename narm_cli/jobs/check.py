@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from narm_cli.calibration.gradient_check import check_gradients
-from narm_cli.calibration.noise.measure import describe_noise, measure_noise
+from narm_cli.calibration.noise.description import describe_noise
+from narm_cli.calibration.noise.measure import measure_noise
 from narm_cli.calibration.repair.mend import repaired
 from narm_cli.calibration.selection import usable_voxels
 from narm_cli.estimators.fitting import PLUS_DATA_DEGREE

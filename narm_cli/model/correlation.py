@@ -22,6 +22,11 @@ class Correlation:
         """How many voxels tell as much about a covariance as one independent voxel does."""
         return float(np.prod(1 + 2 * np.sum(self.lags**2, axis=1)))
 
+    @property
+    def total(self) -> float:
+        """The sum over all offsets. Interpolation lowers the noise variance by at most that."""
+        return float(np.prod(1 + 2 * np.maximum(self.lags, 0).sum(axis=1)))
+
     def among(self, offsets: np.ndarray) -> np.ndarray:
         """The correlation matrix of the noise at whole `offsets` (m, 3)."""
         places = offsets - offsets.min(axis=0)

@@ -71,11 +71,13 @@ def build_design(
     *,
     per_b0: bool,
     weights: np.ndarray | None = None,
+    empty: np.ndarray | None = None,
 ) -> Design:
     """The design for `responses` with a b=0 row and, if `gradients` has shells, a row for each.
 
     With `per_b0` each response is divided by its own b=0 signal, and otherwise all by the white
-    matter's. The b=0 volumes are fitted only together with tissues.
+    matter's. The b=0 volumes are fitted only together with tissues. `empty` has orthonormal
+    combinations of the volumes that preprocessing took out of the signal, and so out of the model.
     """
     degree = harmonics.degrees(lmax)
     zonal = at_b_values(responses.wm, gradients, lmax)[:, degree // 2] / responses.wm.s0
@@ -90,6 +92,9 @@ def build_design(
         column /= (response if per_b0 else responses.wm).s0
     if not isotropic:
         fibres[gradients.is_b0] = 0
+
+    if empty is not None and empty.size:
+        fibres -= empty @ (empty.T @ fibres)
 
     means = isotropic_basis(gradients)
     if weights is None or (weights == 1).all():

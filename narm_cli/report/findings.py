@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from narm_cli.calibration.noise.measure import describe_noise
+from narm_cli.calibration.noise.description import describe_noise
 from narm_cli.calibration.repair.record import Repairs
 from narm_cli.estimators.troubles import MOST_TROUBLED_SHARE
 from narm_cli.model.fod import Peaks

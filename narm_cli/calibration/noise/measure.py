@@ -1,25 +1,23 @@
 """The noise of a scan as a fit meets it: after zero-filling, denoising or interpolation too."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from narm_cli.calibration.copies import without_copies
-from narm_cli.calibration.noise.correlation import SURVEYED_VOXELS, coordinates_of, correlation_in
-from narm_cli.calibration.noise.denoising import Denoising, denoising_in
-from narm_cli.calibration.noise.given import plausible_range, questioned
+from narm_cli.calibration.noise.correlation import correlation_in
+from narm_cli.calibration.noise.floor import floor_factor, is_magnitude
+from narm_cli.calibration.noise.given import checked_sigma
 from narm_cli.calibration.noise.levels import noise_weights
+from narm_cli.calibration.noise.orders import OrderLevels, order_levels
 from narm_cli.calibration.noise.plateau import blocks_of, plateau_map
+from narm_cli.calibration.noise.subspaces import SURVEYED_VOXELS, subspaces_of
 from narm_cli.calibration.selection import among_peers
 from narm_cli.model import rician
 from narm_cli.model.correlation import Correlation
 from narm_cli.model.gradients import GradientTable
-from narm_cli.model.scan import Scan, sample_signals
-
-# Magnitudes are never negative, but interpolation makes a few so.
-_MOST_NEGATIVE_SHARE = 0.02
+from narm_cli.model.scan import Scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,76 +25,78 @@ class Noise:
     """The noise of each voxel, in raw units.
 
     Attributes:
-        sigma: Its level in the signal's part of harmonic degree 2, which matters most. In a scan
-            that was not denoised, that is the outermost shell's σ before the magnitude is taken.
-        floors: The σ of the Rician floor; zero for real values.
+        sigma: Its level at SH order 2, which matters most. In a raw scan that is the outermost
+            shell's σ before the magnitude is taken.
+        floor_factor: The σ of the Rician floor over `sigma`; zero for real values.
         correlation: How alike it is between voxels.
-        denoising: The signs of a denoiser, which leaves less noise at higher degrees.
+        levels: How it falls with the SH order, as after denoising.
+        empty: Orthonormal combinations of the volumes (volumes, n) that preprocessing has emptied.
         weights: For each volume, the factor that brings its noise to `sigma`; None if all are 1.
     """
 
     sigma: np.ndarray
-    floors: np.ndarray
+    floor_factor: float
     correlation: Correlation
-    denoising: Denoising
+    levels: OrderLevels
+    empty: np.ndarray
     weights: np.ndarray | None = None
+
+    @property
+    def floors(self) -> np.ndarray:
+        """Each voxel's σ of the Rician floor."""
+        return self.sigma * np.float32(self.floor_factor)
 
     def record(self) -> dict[str, Any]:
         """What was found beyond the level, as plain values for a sidecar."""
         record: dict[str, Any] = {
             "correlation": (self.correlation.lags[:, 0].round(2) + 0.0).tolist(),
-            "denoised": round(self.denoising.evidence, 2),
-            "over_plateau": round(float(np.sqrt(self.denoising.degree2)), 2),
+            "denoised": round(self.levels.cleared, 2),
+            "over_plateau": round(float(np.sqrt(self.levels.order2)), 2),
+            "floor": round(self.floor_factor, 2),
         }
+        if self.empty.size:
+            record["empty_components"] = self.empty.shape[1]
         if self.weights is not None:
             levels = 1 / self.weights
             record["volume_levels"] = [round(float(v), 2) for v in (levels.min(), levels.max())]
         return record
 
 
-def describe_noise(record: Mapping[str, Any]) -> str:
-    """A `Noise.record` in words; empty if the noise is as a scanner's raw image has it."""
-    sentences = []
-    if max(record["correlation"]) > 0.02:
-        along = "{:.2f}, {:.2f} and {:.2f}".format(*record["correlation"])
-        sentences.append(
-            f"The noise of adjacent voxels correlates by {along} along R, A and S, as after "
-            "interpolation or zero-filling. narm-plus allows for that."
-        )
-    # Less evidence than raises σ by a twentieth changes nothing that is worth a sentence.
-    if record["denoised"] >= 0.5 or record["over_plateau"] > 1.05:
-        verdict = "looks denoised" if record["denoised"] >= 0.5 else "shows weak signs of denoising"
-        sentences.append(
-            f"The scan {verdict} (evidence {record['denoised']:.2f} of 1): the noise that is "
-            f"left in its signal is taken as {record['over_plateau']:.1f} times that beside it."
-        )
-    if levels := record.get("volume_levels"):
-        sentences.append(
-            "The volumes differ in noise, from {:.2f} to {:.2f} times σ. narm-plus weighs them "
-            "accordingly.".format(*levels)
-        )
-    return " ".join(sentences)
-
-
 def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
     """The noise of a scan whose voxels are all usable, at the `given` level if there is one."""
-    magnitude, correlation, denoising = is_magnitude(scan), Correlation(), Denoising()
-    if (found := coordinates_of(scan)) is not None:
-        correlation = correlation_in(found)
-        denoising = denoising_in(found, correlation)
+    magnitude, spaces, levels = is_magnitude(scan), subspaces_of(scan), OrderLevels()
+    correlation = correlation_in(scan, spaces) if spaces else Correlation()
+    empty = spaces.empty if spaces else np.zeros((len(scan.gradients), 0))
     redundancy, weights = correlation.redundancy, np.ones(len(scan.gradients))
     grid = blocks_of(scan, redundancy)
-    if denoising.evidence < 1:
-        # What a denoiser leaves of a volume's own noise tells nothing of how much it kept.
-        weights = noise_weights(scan, grid, magnitude, redundancy) ** (1 - denoising.evidence)
-    sigma = plateau_map(scan, grid, weights, magnitude, redundancy)
-    sigma *= np.float32(denoising.over(float(np.median(sigma))))
+    if empty.size:
+        # Rebuilt volumes have no noise of their own, and b=0 volumes have usually been averaged.
+        is_b0 = scan.gradients.is_b0
+        unused = empty.shape[1] + int(is_b0.sum())
+        sigma = plateau_map(scan, grid, 1.0 * ~is_b0, magnitude, redundancy, unused)
+    else:
+        weights = noise_weights(scan, grid, magnitude, redundancy)
+        sigma = plateau_map(scan, grid, weights, magnitude, redundancy, 0)
+    if spaces:
+        levels = order_levels(scan, spaces, weights, sigma, correlation)
+        if levels.cleared and (weights != 1).any():
+            # What a denoiser leaves of a volume's own noise tells nothing of how much it kept.
+            weights = weights ** (1 - levels.cleared)
+            levels = order_levels(scan, spaces, weights, sigma, correlation)
+    sigma *= np.float32(np.sqrt(levels.order2))
+    correlation = levels.correlation(correlation)
+    weights = _trusted(weights, scan.gradients)
     if given is not None:
-        plausible = plausible_range(float(np.median(sigma)), found, denoising)
-        sigma, magnitude = questioned(given, scan, magnitude, plausible)
-    correlation, weights = denoising.where_signal_is(correlation), _trusted(weights, scan.gradients)
+        measured = float(np.median(sigma)) if spaces else None
+        sigma, magnitude = checked_sigma(given, scan, magnitude, measured, levels.cleared)
+    floor = float(magnitude)
+    if spaces and magnitude:
+        # Interpolation lowers σ by up to the root of the correlations' sum, and a little more near
+        # the floor. A denoiser can lower it threefold.
+        most = correlation.total**0.6 * (1 + 2 * levels.cleared)
+        floor = floor_factor(scan, spaces, weights, sigma, most)
     unequal = weights if (weights != 1).any() else None
-    return Noise(sigma, sigma * magnitude, correlation, denoising, unequal)
+    return Noise(sigma, floor, correlation, levels, empty, unequal)
 
 
 def _trusted(weights: np.ndarray, table: GradientTable) -> np.ndarray:
@@ -126,9 +126,3 @@ def clear_of_noise(scan: Scan) -> np.ndarray:
     sigma = np.median(measure_noise(without_copies(scan.select_voxels(middle))[0]).sigma[bright])
     spread = np.sqrt((2 - rician.FLOOR**2) / scan.gradients.is_b0.sum())
     return b0 > sigma * max(rician.FLOOR + 4 * spread, 3.0)
-
-
-def is_magnitude(scan: Scan) -> bool:
-    """Whether the scan has a noise floor. Real-valued data show by their negative values."""
-    outermost = sample_signals(scan)[:, scan.gradients.shell_of == len(scan.gradients.shells) - 1]
-    return bool(np.mean(outermost < 0) < _MOST_NEGATIVE_SHARE)

@@ -68,16 +68,17 @@ class Plateau:
     means: np.ndarray
 
     @classmethod
-    def of(cls, signal: np.ndarray, redundancy: float) -> "Plateau":
-        wide = len(signal) <= signal.shape[1]
-        matrix = signal if wide else signal.T
-        short, long = matrix.shape
-        values, vectors = np.linalg.eigh(matrix @ matrix.T)
+    def of(cls, signal: np.ndarray, redundancy: float, empty: int = 0) -> "Plateau":
+        """`empty` is the number of combinations of the volumes that hold nothing."""
+        rank = signal.shape[1] - empty
+        wide, (short, long) = len(signal) <= rank, sorted((len(signal), rank))
+        values, vectors = np.linalg.eigh(signal @ signal.T if wide else signal.T @ signal)
+        values, vectors = values[-short:], vectors[:, -short:]
         noise_count = np.arange(1, short + 1)
         room = long - (short - noise_count)
         from_mean = np.cumsum(np.maximum(values, 0)) / (noise_count * room)
         # A block with fewer independent voxels than volumes could pass any signal for noise.
-        redundancy = np.clip(len(signal) / signal.shape[1], 1, redundancy)
+        redundancy = np.clip(len(signal) / rank, 1, redundancy)
         from_spread = (values - values[0]) / (4 * np.sqrt(noise_count * room * redundancy))
         last = max(np.flatnonzero(from_spread <= from_mean).max(initial=0), short // 4)
 
@@ -90,7 +91,7 @@ class Plateau:
 
 
 def plateau_map(
-    scan: Scan, grid: Blocks, weights: np.ndarray, magnitude: bool, redundancy: float
+    scan: Scan, grid: Blocks, weights: np.ndarray, magnitude: bool, redundancy: float, empty: int
 ) -> np.ndarray:
     """Each voxel's σ in raw units, once the volumes are multiplied by their `weights`.
 
@@ -110,7 +111,8 @@ def plateau_map(
     def work(chunk: slice) -> None:
         for block in full[chunk]:
             signal = scan.signal[grid.members[block]] * weights
-            sigma = _block_noise(_tissue(signal, scan.gradients.is_b0), magnitude, redundancy)
+            tissue = _tissue(signal, scan.gradients.is_b0)
+            sigma = _block_noise(tissue, magnitude, redundancy, empty)
             logs[block], sizes[block] = np.log(max(sigma, least)), len(signal)
 
     for_chunks(len(full), 16, work, "estimating the noise")
@@ -133,7 +135,7 @@ def _tissue(signal: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     return signal[means >= min(ordered[len(means) * 9 // 10] / 2, ordered[len(means) // 2 - 1])]
 
 
-def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float) -> float:
+def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float, empty: int = 0) -> float:
     """One block's σ.
 
     Near the floor, magnitudes vary less than the complex signal does. Along a bundle some volumes
@@ -141,7 +143,7 @@ def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float) -> floa
     """
     scales = np.ones(signal.shape[1])
     for _ in range(_MOST_PASSES):
-        plateau = Plateau.of(signal / scales, redundancy)
+        plateau = Plateau.of(signal / scales, redundancy, empty)
         observed, means = plateau.level, plateau.means
         if not magnitude or observed == 0:
             return observed

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from narm_cli.calibration.noise.measure import is_magnitude
+from narm_cli.calibration.noise.floor import is_magnitude
 from narm_cli.calibration.prediction import SignalPrior, predicted
 from narm_cli.calibration.repair import missing
 from narm_cli.calibration.repair.dropouts import Dropouts, find_dropouts, slices_of

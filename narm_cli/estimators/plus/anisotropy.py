@@ -81,8 +81,11 @@ def energies(
 
     for_chunks(len(own), 4096, work, "measuring anisotropy")
     artefacts *= _ARTEFACT_GROWTH
-    null = _LEAK * blend.noise_left + artefacts
+    # What a denoiser leaves of the noise lies in few coordinates, and in some places more than in
+    # others. So chance gives larger sums of squares than its mean variance would.
+    leak = _LEAK * (1 + 2 * inputs.calibration.noise.levels.cleared)
+    null = leak * blend.noise_left + artefacts
     return (
         Energy(np.einsum("vk,vk->v", pooled, pooled), pooled.shape[1], null, of_order2),
-        Energy(squares, count, _LEAK * blend.inflation * noise + artefacts, of_order4),
+        Energy(squares, count, leak * noise + artefacts, of_order4),
     )

@@ -34,10 +34,10 @@ def evidence_in(signals: np.ndarray, blend: Blend, bands: list[slice], least: fl
             continue
         # What the neighbours alone say, and the variance of the voxel's departure from that.
         others = (blend.signals[rows, band] - own * signals[rows, band]) / (1 - own)
-        departure = blend.inflation * own / (1 - own)
+        departure = own / (1 - own)
         if band != bands[1]:
             # Crossings, which depend on the higher degrees, depart more than the mean voxel.
-            departure /= (1 - own) * np.sqrt(blend.inflation)
+            departure /= 1 - own
         departure += least
         power = np.average(np.mean(others**2, axis=1), weights=blend.importance[rows])
         precision[band] = 1 + 1 / departure - 1 / (departure + power)

@@ -78,9 +78,9 @@ def observed(
 
 def _noise_profile(inputs: FitInputs) -> np.ndarray:
     """Each coordinate's noise level over σ: 1, unless a denoiser has cleared the higher degrees."""
-    design, denoising = inputs.design, inputs.calibration.noise.denoising
+    design, levels = inputs.design, inputs.calibration.noise.levels
     profile = np.ones(design.basis.shape[1], np.float32)
-    profile[design.bands[1].stop :] = np.sqrt(denoising.degree4 / denoising.degree2)
+    profile[design.bands[1].stop :] = np.sqrt(levels.order4 / levels.order2)
     return profile
 
 

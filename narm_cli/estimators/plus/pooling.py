@@ -24,6 +24,7 @@ _TRIAL_VOXELS = 12_000
 _NUDGE = 0.1
 # The learned filter takes the bands up to degree 6. Beyond, a scan hardly has any signal.
 _FILTERED_BANDS = 4
+_DENOISED_RISK = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,6 @@ class Blend:
         neighbours: Each voxel's effective number of voxels pooled, at degrees 2 and 4.
         importance: How much each voxel counts in what is learned: little where no fibre is near.
         shares: Each kind of estimate's share, at degrees 2 and 4.
-        inflation: A factor on error variances, for what a denoiser leaves and noise does not.
     """
 
     signals: np.ndarray
@@ -46,7 +46,6 @@ class Blend:
     neighbours: np.ndarray
     importance: np.ndarray
     shares: dict[str, list[float]]
-    inflation: float = 1.0
 
     @classmethod
     def unpooled(cls, signals: np.ndarray) -> "Blend":
@@ -80,9 +79,10 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
 
     weights = importance[trial] / importance[trial].sum()
     shares, own_weights = np.empty_like(tried[:, 0]), np.empty(signals.shape[1])
-    # A denoiser has already made a low-rank guess, which leaves the linear candidates.
-    denoised = inputs.calibration.noise.denoising.evidence
-    inflations = 1 + (settings.risk_inflation + 3 * denoised) * (np.arange(len(tried)) >= LINEAR)
+    # Noise that a denoiser has left lies in the signal's main components, unlike the nudge. The
+    # low-rank candidates keep all of it.
+    handicap = settings.risk_inflation + _DENOISED_RISK * inputs.calibration.noise.levels.low_rank
+    inflations = 1 + handicap * (np.arange(len(tried)) >= LINEAR)
     for band in bands:
         own = np.einsum("evk,vk,v->e", responses[:, :, band], nudge[:, band], weights)
         own = np.maximum(own / own[0], 0)
@@ -100,10 +100,7 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
         kind: [round(float(shares[rows, band.start].sum()), 2) for band in bands[1:3]]
         for kind, rows in KINDS.items()
     }
-    neighbours, inflation = 1 / np.clip(kept, 1e-3, 1), 1 + denoised
-    return Blend(
-        blend, own_weights, inflation * noise_left, neighbours, importance, named, inflation
-    )
+    return Blend(blend, own_weights, noise_left, 1 / np.clip(kept, 1e-3, 1), importance, named)
 
 
 def _importance(degree2: np.ndarray, voxels: Voxels) -> np.ndarray:

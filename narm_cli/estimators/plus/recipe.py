@@ -96,18 +96,17 @@ def _tell_excess(inputs: FitInputs, excess: float) -> None:
         f"noise level (median σ {np.median(inputs.sigma):.3g})."
     )
     if excess >= _ALARMING_EXCESS:
-        level = (
-            "preprocessing rebuilt the signal from a model, as harmonisation does, which hides the "
-            "noise: give the raw scan's as --sigma"
-            if inputs.options.sigma is None
-            else "--sigma is too low"
-        )
+        causes = [
+            *["--sigma is too low"] * (inputs.options.sigma is not None),
+            "the response or the gradient table is not this scan's",
+            "motion and eddy currents were not corrected",
+            *["preprocessing hid the noise, so give the raw scan's level as --sigma"]
+            * (inputs.options.sigma is None),
+        ]
         log.warning(
-            "%s The FODs are less accurate than they could be. The likely causes, in order: %s; "
-            "the response or the gradient table is not this scan's; motion and eddy currents were "
-            "not corrected.",
+            "%s The FODs are less accurate than they could be. The likely causes, in order: %s.",
             measured,
-            level,
+            "; ".join(causes),
         )
     elif round(excess) > 1:
         note("%s narm-plus allows for that, with broader and fewer lobes.", measured)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from benchmarks.data import heads
-from narm_cli.calibration.noise.measure import describe_noise, measure_noise
+from narm_cli.calibration.noise.description import describe_noise
+from narm_cli.calibration.noise.measure import measure_noise
 from narm_cli.estimators.fitting import fit
 
 TWO_SHELLS = heads.head(heads.shells((1000, 20), (2000, 40), b0=6))

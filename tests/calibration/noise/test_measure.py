@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import rice
 
-from narm_cli.calibration.noise.measure import clear_of_noise, estimate_noise, is_magnitude
+from narm_cli.calibration.noise.floor import is_magnitude
+from narm_cli.calibration.noise.measure import clear_of_noise, estimate_noise
 from narm_cli.model import rician
 from tests import fibres
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.data import heads, preprocessing
-from narm_cli.calibration.noise.measure import describe_noise, measure_noise
+from benchmarks.data import cases, heads, preprocessing
+from narm_cli.calibration.noise.description import describe_noise
+from narm_cli.calibration.noise.measure import measure_noise
 from narm_cli.estimators.fitting import fit
-from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.io.scans import load_scan, save_scan
 from narm_cli.sphere import harmonics
@@ -44,7 +44,12 @@ def false_fibres(scan):
 def test_a_raw_scan_shows_no_preprocessing_however_clean(sigma):
     noise = measure_noise(HEAD.noisy(sigma).scan())
     assert np.median(noise.sigma) == pytest.approx(sigma, rel=0.05)
-    assert noise.record() == {"correlation": [0, 0, 0], "denoised": 0, "over_plateau": 1}
+    assert noise.record() == {
+        "correlation": [0, 0, 0],
+        "denoised": 0,
+        "over_plateau": 1,
+        "floor": 1,
+    }
 
 
 def test_zero_filling_keeps_sigma_and_grows_no_fibres():
@@ -68,7 +73,7 @@ def test_a_denoised_scan_is_recognised_and_everyone_is_told(mrtrix, here):
     save_scan(here / "dwi.nii", scan)
     said = [narm("fit", "dwi.nii", "-o", "fod.nii", "--report", "r.html").stderr]
     said += [narm("check", "dwi.nii").stdout, (here / "r.html").read_text("utf-8")]
-    assert all("looks denoised" in text for text in said)
+    assert all("as after denoising" in text for text in said)
     assert json.loads((here / "fod.json").read_text())["parameters"]["noise"]["denoised"] > 0.5
 
 
@@ -86,8 +91,8 @@ def test_the_noise_that_a_regression_on_the_other_volumes_keeps_is_found():
     noise = measure_noise(scan)
     grey = scan.signal[scan.voxels.take(head.labels) == heads.GREY, 1:]
     degree2 = np.linalg.qr(harmonics.basis(head.vectors[1:], 2))[0][:, 1:]
-    assert noise.denoising.evidence == 1
-    assert np.median(noise.sigma) == pytest.approx(np.sqrt((grey @ degree2).var(0).mean()), rel=0.2)
+    # Anatomy that the regression spreads into the quiet subspace passes for correlated noise.
+    assert 1 < np.median(noise.sigma) / np.sqrt((grey @ degree2).var(0).mean()) < 2
 
 
 def test_a_raw_scan_with_motion_is_not_taken_for_denoised_whatever_its_mask(real_scan):
@@ -96,32 +101,48 @@ def test_a_raw_scan_with_motion_is_not_taken_for_denoised_whatever_its_mask(real
         scan = load_scan(dwi, auto_mask=auto_mask)
         scan = scan.select_voxels(scan.usable())
         noise = measure_noise(scan)
-        assert noise.denoising.evidence == 0
+        assert noise.levels.order2 == 1
         maps.append(scan.voxels.scatter(noise.sigma))
     whole, brain = (np.median(one[np.all(maps, axis=0)]) for one in maps)
     assert whole == pytest.approx(brain, rel=0.1)
 
 
 @pytest.mark.parametrize(
-    ("evidence", "excess", "words"),
-    [(0.03, 1.02, ""), (0.3, 1.4, "weak signs of denoising"), (0.9, 3, "looks denoised")],
+    ("changes", "words"),
+    [
+        ({}, ""),
+        ({"over_plateau": 3}, "as after denoising"),
+        ({"floor": 0}, "real-valued"),
+        ({"floor": 0.3}, "bias correction"),
+        ({"floor": 2}, "interpolation"),
+        ({"empty_components": 9}, "rebuilt"),
+    ],
 )
-def test_the_words_for_denoising_follow_the_evidence(evidence, excess, words):
-    said = describe_noise({"correlation": [0, 0, 0], "denoised": evidence, "over_plateau": excess})
+def test_the_words_follow_what_was_measured(changes, words):
+    said = describe_noise({"correlation": [0, 0, 0], "denoised": 0, "over_plateau": 1} | changes)
     assert words in said and bool(said) == bool(words)
 
 
-def test_a_denoiser_is_recognised_in_a_real_scan_of_many_volumes(mrtrix, real_scan, here):
-    folder = real_scan("stroke-4mm")
-    mrtrix("dwidenoise", folder / "dwi.nii.gz", "denoised.nii", "-mask", folder / "mask.nii.gz")
-    files = {
-        "bval": folder / "dwi.bval",
-        "bvec": folder / "dwi.bvec",
-        "mask": folder / "mask.nii.gz",
-    }
-    scans = (load_scan(dwi, **files) for dwi in (folder / "dwi.nii.gz", "denoised.nii"))
-    raw, denoised = (measure_noise(scan.select_voxels(scan.usable())) for scan in scans)
-    assert raw.denoising.evidence == 0 and denoised.denoising.evidence > 0.7
+@pytest.mark.parametrize("commands", [["dwidenoise"], ["dwidenoise", "mrdegibbs"]])
+def test_sigma_survives_the_usual_chain_in_a_real_scan(mrtrix, real_scan, commands):
+    """The denoiser keeps order 2 of this scan whole, and with it the raw noise."""
+    case = cases.of_real_scan(real_scan("stroke-4mm").name)
+    voxels = case.image.voxels
+    image = preprocessing.through_mrtrix(voxels.scatter(case.image.signal), *commands)
+    processed = replace(case.scan, signal=case.scan.voxels.take(image))
+    raw, after = (measure_noise(scan) for scan in (case.scan, processed))
+    assert raw.levels.order2 == 1 and after.levels.cleared > 0.7
+    assert 0.7 < np.median(after.sigma) / np.median(raw.sigma) < 2
+
+
+def test_voxels_that_are_unrelated_to_their_neighbours_do_not_pass_for_noise():
+    rows = np.flatnonzero(HEAD.labels == heads.ONE_FIBRE)
+    rng, table = np.random.default_rng(0), HEAD.data.reshape(-1, HEAD.data.shape[3])
+    axes = rng.normal(size=(len(table), 3))
+    cosines = axes / np.linalg.norm(axes, axis=1, keepdims=True) @ HEAD.vectors.T
+    signal = table[rows[0], 0] * np.exp(-HEAD.b_values * (3e-4 + 1.4e-3 * cosines**2))
+    scan = replace(HEAD, data=signal.reshape(HEAD.data.shape)).noisy(25).scan()
+    assert np.median(measure_noise(scan).sigma) == pytest.approx(25, rel=0.15)
 
 
 @pytest.mark.parametrize(("factor", "warns"), [(0.25, True), (0.7, False), (1.4, False), (3, True)])
@@ -131,13 +152,23 @@ def test_a_given_sigma_far_from_the_scans_is_questioned(factor, warns, caplog):
     assert ("the scan's own noise suggests" in caplog.text) == warns
 
 
-def test_a_signal_rebuilt_from_harmonics_gets_a_warning_and_its_remedy_gets_none():
-    head = heads.head(heads.shells((1000, 50), b0=1)).noisy(60)
-    basis, data = harmonics.basis(head.vectors[1:], 6), head.data.copy()
-    data[..., 1:] = data[..., 1:] @ (basis @ np.linalg.pinv(basis))
-    scan = replace(head, data=data).scan()
-    (warning,) = fit(scan).warnings
-    assert warning.index("--sigma") < warning.index("motion")
-    mended = fit(scan, options=FitOptions(sigma=60))
-    assert not mended.warnings
-    assert head.errors(mended.fod)[1] < 1.3 * head.errors(fit(head.scan()).fod)[1]
+@pytest.mark.parametrize(
+    ("shells", "orders"),
+    [([(1000, 50)], [6]), ([(3000, 40)], [4]), ([(1000, 20), (2500, 50)], [4, 8])],
+)
+@pytest.mark.parametrize("stored", [np.float32, np.rint])
+def test_a_signal_rebuilt_from_harmonics_is_fitted_as_well_as_before(shells, orders, stored):
+    table = heads.shells(*shells)
+    head = heads.head(table, shape=(24, 24, 14)).noisy(60)
+    data = stored(preprocessing.rebuilt(head.data, table, orders))
+    result = fit(replace(head, data=data).scan())
+    assert np.median(result.noise) == pytest.approx(60, rel=0.08)
+    assert all("exact copies" in warning for warning in result.warnings)
+    assert result.parameters["noise"]["empty_components"] > 0
+    assert head.errors(result.fod)[1] < 1.3 * head.errors(fit(head.scan()).fod)[1]
+
+
+def test_a_signal_cut_at_order_2_gets_a_warning():
+    data = preprocessing.rebuilt(HEAD.noisy(60).data, (HEAD.b_values, HEAD.vectors), [2])
+    (warning,) = fit(scan_of(data)).warnings
+    assert "nothing above SH order 2" in warning

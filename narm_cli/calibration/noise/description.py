@@ -1,0 +1,41 @@
+"""What the noise shows of a scan's preprocessing, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def describe_noise(record: Mapping[str, Any]) -> str:
+    """A `Noise.record` in words; empty if the noise is as a scanner's raw image has it."""
+    sentences = []
+    if max(record["correlation"]) > 0.02:
+        along = "{:.2f}, {:.2f} and {:.2f}".format(*record["correlation"])
+        sentences.append(
+            f"The noise of adjacent voxels correlates by {along} along R, A and S, as after "
+            "interpolation or zero-filling. narm-plus allows for that."
+        )
+    if record["over_plateau"] > 1.05:
+        sentences.append(
+            f"The noise at SH order 2 is {record['over_plateau']:.1f} times that of the signal's "
+            "weakest components, as after denoising. σ is the first."
+        )
+    if empty := record.get("empty_components"):
+        sentences.append(
+            f"{empty} of the signal's components are empty, as when it was rebuilt from spherical "
+            "harmonics. The noise is measured in the others."
+        )
+    # Sidecars before 0.5.0 have no entry for the floor.
+    if (floor := record.get("floor", 1)) == 0:
+        sentences.append("The data are real-valued, so there is no Rician floor to remove.")
+    elif abs(floor - 1) > 0.1:
+        higher = "with several coils, or after interpolation or denoising"
+        cause = higher if floor > 1 else "after a Rician bias correction"
+        sentences.append(
+            f"The Rician floor is {floor:.1f} times what σ would give, as {cause}. "
+            "It is removed at that level."
+        )
+    if levels := record.get("volume_levels"):
+        sentences.append(
+            "The volumes differ in noise, from {:.2f} to {:.2f} times σ. narm-plus weighs them "
+            "accordingly.".format(*levels)
+        )
+    return " ".join(sentences)
