@@ -1,4 +1,4 @@
-"""Accuracy on scans without shells, with bent gradients, with damage, and of other tissue.
+"""Accuracy on scans without shells, with nonlinear gradients, with damage, and of other tissue.
 
 python -m benchmarks.acquisitions
 """
@@ -50,13 +50,13 @@ def _sampling() -> Rows:
 
 
 def _deviations() -> Rows:
-    yield ["Scan", "Linear gradients", "Bent", "Bent, with `--grad-dev`"]
+    yield ["Scan", "Linear gradients", "Nonlinear", "Nonlinear, with `--grad-dev`"]
     shape = (30, 30, 20)
     matrices = heads.varying_deviations(shape)
     columns = matrices.swapaxes(-1, -2).reshape(*shape, 9)
     for name, table in {"b=1000": heads.shells((1000, 32)), "Two shells": _TWO_SHELLS}.items():
-        linear, bent = (heads.head(table, deviations=own).noisy() for own in (None, matrices))
-        scans = linear.scan(), bent.scan(), bent.scan(grad_dev=columns)
+        linear, nonlinear = (heads.head(table, deviations=own).noisy() for own in (None, matrices))
+        scans = linear.scan(), nonlinear.scan(), nonlinear.scan(grad_dev=columns)
         yield [name, *(_angles(linear, scan) for scan in scans)]
 
 

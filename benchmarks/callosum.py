@@ -25,7 +25,7 @@ from benchmarks.peers import mrtrix as peers
 from benchmarks.support.pictures import save_small
 from benchmarks.support.tables import markdown, number, publish
 from benchmarks.support.workspace import IMAGES, WORK, UnavailableError
-from narm_cli.calibration.tensors import pooled_tensors
+from narm_cli.calibration.tensors import smoothed_tensors
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.runtime.threads import thread_count
@@ -50,7 +50,7 @@ class _Callosum:
 def _callosum(name: str) -> _Callosum:
     """The body of the callosum is found by the tensor, so that no method has a say."""
     case = coarser(masked_scan(name)) if name == _PICTURED else masked_scan(name)
-    voxels, tensors = case.scan.voxels, pooled_tensors(case.scan)
+    voxels, tensors = case.scan.voxels, smoothed_tensors(case.scan)
     places = nib.affines.apply_affine(voxels.affine, np.transpose(voxels.index))
     x, y, z = (places - places.mean(axis=0)).T
     across = (tensors.fa > 0.4) & (np.abs(tensors.axes[:, 0]) > 0.85)

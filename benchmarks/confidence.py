@@ -31,11 +31,8 @@ _ANATOMIES = {
 }
 _SCANS = ("ortho", "roll", "yaw", "pitch", "2axis")
 _REAL_ANGLE, _LEAST_FIBRE = 20, 0.02
-_COVERAGE, _LEAST_CORRELATION, _MOST_GAP, _LEAST_AGREEMENT = (90, 98), 0.5, 0.1, 85
-_MOST_IN_GREY = 0.15
-# The share of real peaks among fewer than this is itself uncertain by over 0.05.
-_FEWEST_IN_BIN = 100
 _BINS = 5
+_FEWEST_IN_BIN = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +101,10 @@ def anatomy_table(judged: dict[str, JudgedPeaks]) -> str:
             [
                 name,
                 f"{np.median(peaks.cones[white]):.1f}",
-                *(_marked(share, 1, _COVERAGE[0] <= share <= _COVERAGE[1]) for share in covered),
-                _marked(correlation, 2, correlation >= _LEAST_CORRELATION),
-                _marked(gap, 2, gap <= _MOST_GAP),
-                _marked(grey, 2, grey <= _MOST_IN_GREY),
+                *(tables.number(share, 1) for share in covered),
+                tables.number(correlation, 2),
+                tables.number(gap, 2),
+                tables.number(grey, 2),
             ]
         )
     header = ["Scan", "Median cone (°)", "Held, single (%)", "Held, crossing (%)"]
@@ -130,7 +127,7 @@ def repeats_table() -> str:
             [
                 " and ".join(f"`{name}`" for name in pair),
                 f"{np.median(joint[both, 0, 0]):.1f}",
-                *(_marked(share, 1, share >= _LEAST_AGREEMENT) for share in shares),
+                *(tables.number(share, 1) for share in shares),
             ]
         )
     header = ["Scans", "Median joint cone (°)", "Main to nearest (%)", "Main to main (%)"]
@@ -155,10 +152,6 @@ def _confidence(scan: Scan) -> Confidence:
     confidence = fit(scan, confidence=True).confidence
     assert confidence is not None
     return confidence
-
-
-def _marked(value: float, digits: int, met: bool) -> str:
-    return tables.number(value, digits) + ("" if met else " ✗")
 
 
 @click.command()

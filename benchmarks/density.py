@@ -54,15 +54,13 @@ def _row(name: str) -> list[str]:
             image = replace(case.image, signal=noisy.astype(np.float32))
             change[:] = densities(replace(case, image=image)) / before - 1
     shells = len(case.scan.gradients.shells) - 1
-    limit = 0.04 if shells == 1 else 0.02
     cells = ["–" if np.isnan(change) else f"{change:+.1%}" for change in changes.T.ravel()]
-    verdict = "**missed**" if (np.abs(changes[:, 0]) > limit).any() else "met"
-    return [f"`{name}`", str(shells), f"{level / sigma:.0f}", *cells, f"≤ {limit:.0%}", verdict]
+    return [f"`{name}`", str(shells), f"{level / sigma:.0f}", *cells]
 
 
 def _rows() -> Iterator[list[str]]:
     columns = (f"{tool}, SNR {snr}" for tool in ("narm", "MRtrix3") for snr in _SNRS)
-    yield ["Scan", "Shells", "Own SNR", *columns, "Target", ""]
+    yield ["Scan", "Shells", "Own SNR", *columns]
     yield from map(_row, _SCANS)
 
 

@@ -3,7 +3,7 @@
     python -m benchmarks.glyphs [SCAN]...
 
 Both fit the same coronal slab, or the whole of a thin scan. The pictures go to benchmarks/work/.
-That of `sherbrooke-1.2mm`, whose licence allows it, is also the README's.
+That of `sherbrooke-1.2mm`, whose licence allows it, is also the docs'.
 """
 
 import logging
@@ -24,7 +24,7 @@ from narm_cli.report import canvas, glyphs
 from narm_cli.report.planes import AXIAL, CORONAL, Plane, side_by_side
 
 # The slice's normal, and the window's corners across and up it, in mm from the mask's centre.
-_VIEWS = {
+VIEWS = {
     "sherbrooke-1.2mm": (CORONAL, (2, 14), (34, 40)),
     "philips-brain32": (CORONAL, (-6, 2), (42, 44)),
     "prisma-repeats/ortho": (CORONAL, (-9, 0), (48, 48)),
@@ -37,7 +37,7 @@ _VIEWS = {
 _HALF_SLAB = 15
 
 
-def _slab(name: str, normal: int) -> Case:
+def slab(name: str, normal: int) -> Case:
     case = cases.of_real_scan(name)
     image, mask = case.image, case.mask.copy()
     if name == "sag20-ap":
@@ -50,7 +50,7 @@ def _slab(name: str, normal: int) -> Case:
     return replace(case, name=name, mask=mask, erosion=3 * bool(is_whole))
 
 
-def _window(case: Case, normal: int, low: tuple[int, int], high: tuple[int, int]) -> Plane:
+def window_in(case: Case, normal: int, low: tuple[int, int], high: tuple[int, int]) -> Plane:
     voxels = case.scan.voxels
     plane = Plane.at(
         voxels, normal, int(np.quantile(voxels.coordinates[:, normal], 0.5, method="lower"))
@@ -63,15 +63,15 @@ def _window(case: Case, normal: int, low: tuple[int, int], high: tuple[int, int]
 
 
 def _scaled(fod: Fod, rows: np.ndarray) -> np.ndarray:
-    """To the same usual degree 2, since the tools' units differ."""
+    """To the same usual order 2, since the tools' units differ."""
     shown = fod.coefficients[rows]
     return shown / np.quantile(np.linalg.norm(shown[:, 1:6], axis=1), 0.8)
 
 
 def _draw(name: str) -> None:
-    normal, *corners = _VIEWS[name]
-    case = _slab(name, normal)
-    window = _window(case, normal, *corners)
+    normal, *corners = VIEWS[name]
+    case = slab(name, normal)
+    window = window_in(case, normal, *corners)
     rows = glyphs.shown_rows(window)
     case = replace(case, judged=np.isin(np.arange(case.mask.sum()), rows))
     fods = {
@@ -87,10 +87,10 @@ def _draw(name: str) -> None:
 
 
 @click.command(help=__doc__)
-@click.argument("scans", nargs=-1, type=click.Choice(list(_VIEWS)))
+@click.argument("scans", nargs=-1, type=click.Choice(list(VIEWS)))
 def main(scans: tuple[str, ...]) -> None:
     logging.getLogger("narm").setLevel(logging.ERROR)
-    for name in scans or _VIEWS:
+    for name in scans or VIEWS:
         _draw(name)
 
 

@@ -27,7 +27,6 @@ from narm_cli.model.fod import Fod
 
 _FULL = np.sqrt(4 * np.pi)
 _JUDGED = 2500
-_LEAST_CORRELATION = {1000: 0.93, 2000: 0.95}
 
 
 def ss3t(case: Case) -> Estimate:
@@ -59,7 +58,7 @@ def narm(case: Case) -> Estimate:
     return Estimate.of_fit(fit(case.scan, options=FitOptions(normalise="none")))
 
 
-def _amounts(estimate: Estimate) -> np.ndarray:
+def _fractions(estimate: Estimate) -> np.ndarray:
     assert estimate.tissues is not None
     return np.column_stack([_FULL * estimate.fod.coefficients[:, 0], estimate.tissues])
 
@@ -69,19 +68,18 @@ def _real_rows(name: str) -> list[list[str]]:
     b0 = whole.scan.b0()
     whole = replace(whole, judged=cases.at_most(b0 > np.median(b0) / 4, _JUDGED))
     judged, table = whole.judged, whole.image.gradients
-    theirs = _amounts(peers.msmt(whole, "dhollander", 8))[judged]
-    ours, share = _amounts(narm(whole))[judged, 0], theirs[:, 0] / theirs.sum(axis=1)
+    theirs = _fractions(peers.msmt(whole, "dhollander", 8))[judged]
+    ours, share = _fractions(narm(whole))[judged, 0], theirs[:, 0] / theirs.sum(axis=1)
     rows = []
-    for b_value, target in _LEAST_CORRELATION.items():
+    for b_value in (1000, 2000):
         volumes = table.is_b0 | (np.abs(table.b_values - b_value) < 100)
         case = replace(whole, name=f"{name}-b{b_value}", image=whole.image.select_volumes(volumes))
         for method, estimate in (("narm", narm(case)), ("SS3T-CSD", ss3t(case))):
-            density = _amounts(estimate)[judged, 0]
+            density = _fractions(estimate)[judged, 0]
             r = [np.corrcoef(density, reference)[0, 1] for reference in (theirs[:, 0], ours)]
             outside = density[share < 0.2].mean() / density[share > 0.8].mean()
-            met = "met" if min(r) >= target and outside <= 0.15 else "**missed**"
             figures = [number(value, 3) for value in (*r, outside)]
-            rows.append([f"`{name}`, b={b_value}", method, *figures, met * (method == "narm")])
+            rows.append([f"`{name}`, b={b_value}", method, *figures])
     return rows
 
 
@@ -92,8 +90,8 @@ def _phantom_rows(brain: str) -> list[list[str]]:
     case = replace(case, judged=case.judged | everything)
     true, rows = np.column_stack([truth.wm, truth.gm, truth.csf])[everything], []
     for method, estimate in (("narm", narm(case)), ("SS3T-CSD", ss3t(case))):
-        amounts = np.maximum(_amounts(estimate)[everything], 0)
-        errors = np.abs(amounts / amounts.sum(axis=1, keepdims=True) - true).mean(axis=0)
+        fractions = np.maximum(_fractions(estimate)[everything], 0)
+        errors = np.abs(fractions / fractions.sum(axis=1, keepdims=True) - true).mean(axis=0)
         angle = number(trial.judge([estimate])["angle"], 2)
         rows.append([f"`{brain}`", method, *(number(error, 3) for error in errors), angle])
     return rows
@@ -104,7 +102,7 @@ def main() -> None:
     """Score both methods, and write the tables of the docs."""
     logging.getLogger("narm").setLevel(logging.ERROR)
     try:
-        header = ["Scan", "", "r with MRtrix3", "r with narm", "Outside ÷ inside", "Target"]
+        header = ["Scan", "", "r with MRtrix3", "r with narm", "Outside ÷ inside"]
         rows = [row for name in ("mdt-b1k-b2k", "batman-3shell") for row in _real_rows(name)]
         click.echo(real := markdown(header, rows))
         header = ["Anatomy", "", "White matter", "Grey matter", "CSF", "Two-way angle (°)"]

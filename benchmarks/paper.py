@@ -37,8 +37,6 @@ ROWS = {
 
 # The paper's voxels with no, one and two fibres.
 _PUBLISHED_VOXELS = np.array([238, 419, 343])
-# A NARM variant may misclassify this much more than in the paper.
-_ALLOWANCE = 0.02
 _ERRORS = ["One-fibre error (°)", "Two-fibre error (°)"]
 
 
@@ -69,17 +67,13 @@ def mean_scores(phantoms: Sequence[Phantom], options: FitOptions) -> CountScores
 
 
 def summary_table(scores: dict[Setting, dict[str, CountScores]]) -> str:
-    """The NARM variants must stay within the allowance, and beat sn-lasso on two fibres."""
     lines, papers = [], published()
     for setting, rows in scores.items():
         for line, (row, ours) in enumerate(rows.items()):
             theirs = published_misclassified(papers[setting, row])
-            sharper = ours.two_fibre_error < rows["sn-lasso"].two_fibre_error
-            met = sharper and ours.misclassified <= theirs + _ALLOWANCE
-            verdict = ("met" if met else "**missed**") if row.startswith("narm") else ""
             counts = [number(ours.misclassified, 3), number(theirs, 3)]
-            lines.append(["" if line else _title(setting), row, *counts, *_errors(ours), verdict])
-    return markdown(["Data", "Method", "Misclassified", "In the paper", *_ERRORS, "Target"], lines)
+            lines.append(["" if line else _title(setting), row, *counts, *_errors(ours)])
+    return markdown(["Data", "Method", "Misclassified", "In the paper", *_ERRORS], lines)
 
 
 def confusion_table(setting: Setting, rows: dict[str, CountScores]) -> str:

@@ -4,6 +4,7 @@ python -m benchmarks.parts
 """
 
 import logging
+import math
 from functools import partial
 
 import click
@@ -19,14 +20,16 @@ from narm_cli.estimators.plus.settings import Settings
 
 _VARIANTS = {
     "narm-plus": Settings(),
-    "No pooling": Settings(learned=False, bandwidths=()),
-    "No learned filter": Settings(learned=False),
-    "The learned filter alone": Settings(bandwidths=()),
+    "No smoothing": Settings(learned=False, bandwidths=()),
+    "No Wiener filter": Settings(learned=False),
+    "No NARM and no local PCA": Settings(bandwidths=()),
+    "NARM without its similarity weights": Settings(bandwidths=(math.inf,)),
     "All lobes sharp (w = 0.015)": Settings(width=0.015),
     "All lobes broad (w = 0.049)": Settings(width=0.049),
-    "No misfit": Settings(misfit=0),
-    "Half the penalty": Settings(penalty=Settings.penalty / 2),
-    "Twice the penalty": Settings(penalty=Settings.penalty * 2),
+    "No response misfit": Settings(misfit=0),
+    "No needlet penalty (a thousandth of it)": Settings(needlet_share=1e-3),
+    "Half of λ": Settings(penalty=Settings.penalty / 2),
+    "Twice λ": Settings(penalty=Settings.penalty * 2),
 }
 
 # The family, the trial's place in it, the figure, and its heading.

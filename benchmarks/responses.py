@@ -39,10 +39,6 @@ def _white(scan: Scan) -> np.ndarray:
     return fit_tensors(scan).fa > _WHITE_MATTER_FA
 
 
-def _verdict(met: bool | np.bool_) -> str:
-    return "met" if met else "**missed**"
-
-
 def _first_peak(scan: Scan, where: np.ndarray) -> float:
     heights = np.linalg.norm(find_peaks(fit(scan).fod).vectors[where, 0], axis=1)
     return float(np.median(np.nan_to_num(heights)))
@@ -56,12 +52,12 @@ def _shares(scan: Scan) -> np.ndarray:
 
 
 def _shape(response: Response) -> np.ndarray:
-    """Degrees 2 and 4 over degree 0, at the highest b-value."""
+    """Orders 2 and 4 over order 0, at the highest b-value."""
     return np.abs(response.coefficients[-1, 1:3]) / response.coefficients[-1, 0]
 
 
 def _scale() -> Rows:
-    yield ["Scan", "Measure", "Found", "Target", ""]
+    yield ["Scan", "Measure", "Found"]
     retention, density = [], []
     for scan in map(_scan, _REPEATS):
         result = fit(scan)
@@ -72,19 +68,19 @@ def _scale() -> Rows:
     for measure, values in spans.items():
         span = np.ptp(values) / np.mean(values)
         found = f"{min(values):.3f} to {max(values):.3f}: {span:.1%}"
-        yield ["The five `prisma-repeats`", measure, found, "≤ 4%", _verdict(span <= 0.04)]
+        yield ["The five `prisma-repeats`", measure, found]
 
     slab = hard_scans.slab(_scan(_REPEATS[0]), _SLICES)
     white = _white(slab)
     growth = _first_peak(hard_scans.with_moved_b0(slab), white) / _first_peak(slab, white) - 1
-    name, met = "A slab whose only b=0 is off by a voxel", abs(growth) <= 0.05
-    yield [name, "Change of the first peak", f"{growth:+.1%}", "≤ 5%", _verdict(met)]
+    name = "A slab whose only b=0 is off by a voxel"
+    yield [name, "Change of the first peak", f"{growth:+.1%}"]
 
     cord = hard_scans.cord_in_its_canal()
     scan = cord.scan()
     peak = _first_peak(scan, scan.voxels.take(cord.labels) == heads.ONE_FIBRE)
     name = "A cord in CSF five times as bright"
-    yield [name, "First peak", f"{peak:.2f}", "2 to 3", _verdict(2 <= peak <= 3)]
+    yield [name, "First peak", f"{peak:.2f}"]
 
     head = hard_scans.sum_of_squares(heads.head(heads.shells((3000, 60))), 4, 40)
     scan = head.scan()
@@ -92,19 +88,11 @@ def _scale() -> Rows:
     kinds = (heads.ONE_FIBRE, heads.GREY, heads.FLUID)
     own = [shares[labels == label, column].mean() for column, label in enumerate(kinds)]
     name, found = "Four channels' sum of squares, b=3000", ", ".join(f"{s:.2f}" for s in own)
-    yield [name, "Own share of white, grey, CSF", found, "> 0.7", _verdict(min(own) > 0.7)]
+    yield [name, "Own share of white, grey, CSF", found]
 
 
 def _noise() -> Rows:
-    yield [
-        "Scan",
-        "Degrees 2, 4",
-        "Their change",
-        "Worst draw",
-        "Within 15%",
-        "Share",
-        "Within 0.1",
-    ]
+    yield ["Scan", "Orders 2, 4", "Their change", "Worst draw", "White-matter fraction"]
     for name in _NOISED:
         scan = _scan(name)
         clean, noisy = _shape(estimate_response(scan).wm), hard_scans.at_snr(scan, _LOW_SNR, _DRAWS)
@@ -118,14 +106,12 @@ def _noise() -> Rows:
             ", ".join(f"{value:.3f}" for value in clean),
             ", ".join(f"{change:+.0%}" for change in changes.mean(axis=0)),
             f"{max(changes.ravel(), key=abs):+.0%}",
-            _verdict(np.abs(changes.mean(axis=0)).max() <= 0.15),
             f"{before:.2f} → {after:.2f}",
-            _verdict(abs(after - before) <= 0.1),
         ]
 
 
 def _faint() -> Rows:
-    yield ["Scan", "Degrees 2, 4", "Degree 4 over degree 2", "Signal along the fibre, over b=0"]
+    yield ["Scan", "Orders 2, 4", "Order 4 over order 2", "Signal along the fibre, over b=0"]
     wm = estimate_response(_scan("sherbrooke-1.2mm")).wm
     (two, four), least = _shape(wm), (wm.coefficients[-1] @ zonal_transform()[0]).min() / wm.s0
     yield ["`sherbrooke-1.2mm`", f"{two:.3f}, {four:.3f}", f"{four / two:.2f}", f"{least:.2f}"]

@@ -7,7 +7,7 @@ Run it on an idle machine. It needs 2 GB of disk in benchmarks/work/.
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import click
@@ -30,13 +30,12 @@ def _simulated(share: float) -> Path:
     return folder
 
 
-def against_msmt(threads: int) -> str:
+def against_msmt(threads: int, ours: float) -> str:
     """The peer works voxel by voxel, so its time is that of a sample, scaled up.
 
-    It is given narm's responses, and is not charged for reading or writing.
+    It is given narm's responses, and is not charged for reading or writing. `ours` is narm's time.
     """
     folder = _simulated(0.1)
-    ours = processes.narm(*_FIT, folder=folder, threads=threads).seconds
     tissues = ("-o", "wm.txt", "--gm", "gm.txt", "--csf", "csf.txt")
     processes.narm("response", *_FIT[1:4], *tissues, folder=folder, threads=threads)
     mask = nib.load(folder / "mask.nii.gz")
@@ -55,8 +54,8 @@ def against_msmt(threads: int) -> str:
         return sum(processes.measure(*c, *options, folder=folder).seconds for c in commands)
 
     theirs = (peer(_PEER_VOXELS + 1) - peer(1)) * len(inside) / _PEER_VOXELS
-    row = [f"{len(inside):,}", f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.3f}×", "≤ 0.2×"]
-    header = ["Mask voxels", "narm (s)", "`dwidenoise` + `msmt_csd` (s)", "Ratio", "Target"]
+    row = [f"{len(inside):,}", f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.3f}×"]
+    header = ["Mask voxels", "narm (s)", "`dwidenoise` + `msmt_csd` (s)", "Ratio"]
     return tables.markdown(header, [row])
 
 
@@ -75,12 +74,10 @@ def real_brains(threads: int) -> str:
     return tables.markdown(["Scan", "Mask voxels", "Seconds", "Peak GiB", "ms per voxel"], rows)
 
 
-def scaling(threads: int) -> str:
+def scaling(costs: Mapping[float, processes.Cost]) -> str:
     rows, per_voxel = [], []
-    for share in (0.1, 1.0):
-        folder = _simulated(share)
-        cost = processes.narm(*_FIT, folder=folder, threads=threads)
-        mask = np.asarray(nib.load(folder / "mask.nii.gz").dataobj)
+    for share, cost in costs.items():
+        mask = np.asarray(nib.load(_simulated(share) / "mask.nii.gz").dataobj)
         voxels = np.count_nonzero(mask)
         per_voxel.append(np.array([cost.seconds * 1e3, cost.peak_bytes / 1024]) / voxels)
         rows.append(
@@ -105,7 +102,7 @@ def solver_rate() -> str:
     """The solver's useful floating-point rate on one thread, beside BLAS's on large matrices."""
     from narm_cli.evaluation.paper_phantom import paper_phantom
     from narm_cli.model.design import build_design
-    from narm_cli.solver.problem import Effort, Problem
+    from narm_cli.solver.problem import Problem, StoppingRule
 
     phantom, iterations = paper_phantom(size=8), 300
     design = build_design(phantom.scan.gradients, phantom.responses, 8, per_b0=True)
@@ -117,14 +114,14 @@ def solver_rate() -> str:
         for lmax in (8, 12, 14):
             problem = Problem(design.matrix(lmax), lmax)
             seconds = _least_seconds(
-                lambda p=problem: p.solve(signals, penalties, Effort(0, iterations))
+                lambda p=problem: p.solve(signals, penalties, StoppingRule(0, iterations))
             )
             each = seconds / (len(signals) * iterations)
             rate = 2 * problem.products_per_iteration / each
             rows.append(
                 [str(lmax), f"{each * 1e6:.2f}", f"{rate / 1e9:.0f}", f"{rate / limit:.0%}"]
             )
-    header = ["FOD degree", "µs per voxel and iteration", "GFLOP/s", "Share of the limit"]
+    header = ["FOD SH order", "µs per voxel and iteration", "GFLOP/s", "Share of the limit"]
     return (
         f"{tables.markdown(header, rows)}\n\nThe limit is NumPy's float32 product of two "
         f"2048×2048 matrices on one thread: {limit / 1e9:.0f} GFLOP/s."
@@ -144,10 +141,11 @@ def _least_seconds(job: Callable[[], object]) -> float:
 @click.option("--threads", default=2, show_default=True)
 def main(threads: int) -> None:
     """Write the tables in the docs."""
+    costs = {s: processes.narm(*_FIT, folder=_simulated(s), threads=threads) for s in (0.1, 1.0)}
     texts = {
         "real-brains": real_brains(threads),
-        "against-msmt": against_msmt(threads),
-        "scaling": scaling(threads),
+        "against-msmt": against_msmt(threads, costs[0.1].seconds),
+        "scaling": scaling(costs),
         "solver-rate": solver_rate(),
     }
     for name, text in texts.items():

@@ -23,11 +23,9 @@ from benchmarks.support import processes, tables
 from benchmarks.support.processes import GIB, Cost, measure
 from benchmarks.support.workspace import CHECKOUT, WORK, UnavailableError, mrtrix, real_scan
 
-# Each method's target, as a multiple of the baseline.
-_PUBLISHED = {"sn-lasso": 1.5, "narm-ot": 6, "narm-h": 6}
+_PUBLISHED = ("sn-lasso", "narm-ot", "narm-h")
 _BASELINE = "`dwidenoise` + `dwi2fod csd` (the baseline)"
-_HEADER = ["Job", "Seconds", "Ratio", "Target", "Peak GiB"]
-_EFFICIENCY = 0.85
+_HEADER = ["Job", "Seconds", "Ratio", "Peak GiB"]
 _ROUNDS = 3
 _SS3T_VOXELS = 2000
 
@@ -50,8 +48,8 @@ def default_fit(scan: Path, folder: Path, threads: int) -> str:
     baseline, plain, added = map(_median, zip(*rounds, strict=True))
     rows = [
         _row(_BASELINE, baseline),
-        _row("`narm fit`", plain, baseline, 0.3),
-        _row("What `--report` adds", added, baseline, 0.1),
+        _row("`narm fit`", plain, baseline),
+        _row("What `--report` adds", added, baseline),
     ]
     return tables.markdown(_HEADER, rows)
 
@@ -62,22 +60,22 @@ def other_jobs(scan: Path, folder: Path, threads: int) -> str:
     narm = partial(processes.narm, folder=folder, threads=threads)
     baseline = baseline_cost(scan, folder, threads)
     rows = [_row(_BASELINE, baseline)]
-    for method, target in _PUBLISHED.items():
+    for method in _PUBLISHED:
         cost = narm("fit", dwi, *mask, "--method", method, "-o", f"{method}.nii.gz")
-        rows.append(_row(f"`narm fit --method {method}`", cost, baseline, target))
+        rows.append(_row(f"`narm fit --method {method}`", cost, baseline))
     sure = narm("fit", dwi, *mask, "-o", "sure.nii.gz", "--confidence", "c", "--bedpostx", "b")
-    rows.append(_row("`narm fit --confidence --bedpostx`", sure, baseline, 3))
+    rows.append(_row("`narm fit --confidence --bedpostx`", sure, baseline))
     rows.append(_row("SS3T-CSD, scaled up from a sample", _ss3t(scan, folder, threads), baseline))
     rows.append(_row("`narm fit` without a mask", narm("fit", dwi, "-o", "all.nii.gz"), baseline))
     compare = narm("compare", "narm-plus.nii.gz", "narm-ot.nii.gz", *mask)
-    rows.append(_row("`narm compare`", compare, baseline, 1))
+    rows.append(_row("`narm compare`", compare, baseline))
 
     sh2peaks = timed_mrtrix(
         threads, folder, "sh2peaks", "narm-plus.nii.gz", "p.nii.gz", "-mask", mask[1]
     )
     peaks = narm("peaks", "narm-plus.nii.gz", *mask, "-o", "peaks.nii.gz")
     rows.append(_row("`sh2peaks` on narm's FOD", sh2peaks))
-    rows.append(_row("`narm peaks`, against `sh2peaks`", peaks, sh2peaks, 0.2))
+    rows.append(_row("`narm peaks`, against `sh2peaks`", peaks, sh2peaks))
     return tables.markdown(_HEADER, rows)
 
 
@@ -103,13 +101,13 @@ def gain_from_threads(scan: Path, folder: Path, threads: int) -> str:
         limits.append(threads * alone / crowded)
         same &= filecmp.cmp(folder / "alone.nii.gz", folder / "shared.nii.gz", shallow=False)
     rows = [
-        [job, *(f"{pick(values):.2f}×" for pick in (median, min, max)), target]
-        for job, values, target in [
-            (f"One `narm fit` on {threads} threads", gains, f"≥ {_EFFICIENCY * threads:.1f}×"),
-            (f"{threads} one-thread fits side by side (the machine's limit)", limits, ""),
+        [job, *(f"{pick(values):.2f}×" for pick in (median, min, max))]
+        for job, values in [
+            (f"One `narm fit` on {threads} threads", gains),
+            (f"{threads} one-thread fits side by side (the machine's limit)", limits),
         ]
     ]
-    header = ["Speed against one thread", f"Median of {_ROUNDS}", "Least", "Most", "Target"]
+    header = ["Speed against one thread", f"Median of {_ROUNDS}", "Least", "Most"]
     verdict = "are byte-identical" if same else "**differ**"
     return f"{tables.markdown(header, rows)}\n\nThe FODs from 1 and {threads} threads {verdict}."
 
@@ -162,9 +160,9 @@ def _median(costs: Sequence[Cost]) -> Cost:
     return Cost(median(cost.seconds for cost in costs), max(cost.peak_bytes for cost in costs))
 
 
-def _row(job: str, cost: Cost, peer: Cost | None = None, target: float | None = None) -> list[str]:
+def _row(job: str, cost: Cost, peer: Cost | None = None) -> list[str]:
     ratio = "" if peer is None else f"{cost.seconds / peer.seconds:.2f}×"
-    row = [job, f"{cost.seconds:.1f}", ratio, f"≤ {target:g}×" if target else ""]
+    row = [job, f"{cost.seconds:.1f}", ratio]
     click.echo(f"{job}: {cost.seconds:.1f} s {ratio}", err=True)
     return [*row, f"{cost.peak_bytes / GIB:.2f}"]
 

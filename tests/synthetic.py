@@ -43,7 +43,7 @@ class Synthetic:
             b_values=self.b_values[chosen],
         )
 
-    def bent(self, matrices):
+    def nonlinear(self, matrices):
         """The scan through gradients (I + L)g, with the `matrices` L in the frame of the bvecs."""
         vectors = (np.eye(3) + matrices) @ self.bvecs
         along = np.einsum("...i,...iv->...v", to_fsl(self.axes, self.affine), vectors)

@@ -26,8 +26,8 @@ def test_an_fod_in_mrtrix_format_opens_with_its_sidecar():
 )
 def test_a_voxel_full_of_one_tissue_holds_its_sh_unit(tissue, voxel):
     image = open_image(TISSUES / f"{tissue}.mif.gz")
-    amounts = image.first_volume(image.everywhere()).reshape(3, 5, 7)
-    assert amounts[voxel] == pytest.approx(1 / np.sqrt(4 * np.pi), rel=0.1)
+    fractions = image.first_volume(image.everywhere()).reshape(3, 5, 7)
+    assert fractions[voxel] == pytest.approx(1 / np.sqrt(4 * np.pi), rel=0.1)
 
 
 @pytest.mark.parametrize(

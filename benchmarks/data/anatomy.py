@@ -39,7 +39,7 @@ _OFFSET = np.array([22, 0, 16])
 TRUTH_AXES = grids.spiral(1000)
 _STREAMLINES = 150_000
 _BLUR = 40
-_TRUTH_DEGREE = 20
+_TRUTH_LMAX = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,8 @@ class Anatomy:
         """The true FODs, blurred by exp(40(cos² − 1))."""
         cosines, weights = np.polynomial.legendre.leggauss(200)
         kernel = weights * np.exp(_BLUR * (cosines**2 - 1))
-        spectrum = kernel @ np.polynomial.legendre.legvander(cosines, _TRUTH_DEGREE) / kernel.sum()
-        return self.fods(_TRUTH_DEGREE) * spectrum[harmonics.degrees(_TRUTH_DEGREE)]
+        spectrum = kernel @ np.polynomial.legendre.legvander(cosines, _TRUTH_LMAX) / kernel.sum()
+        return self.fods(_TRUTH_LMAX) * spectrum[harmonics.orders(_TRUTH_LMAX)]
 
     @cached_property
     def peaks(self) -> Peaks:

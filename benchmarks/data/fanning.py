@@ -19,7 +19,7 @@ from narm_cli.sphere import harmonics
 # Of the kernel's t, the stick's share, its diffusivity in mm²/s, and the factor on S0.
 _RANGES = np.array([(0, 0.07), (0.48, 0.73), (1.95e-3, 2.45e-3), (0.9, 1.1)])
 _SMOOTHNESS = 1.5
-_SIGNAL_DEGREE = 14
+_SIGNAL_LMAX = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,24 +30,24 @@ class FannedAnatomy(Anatomy):
 
     @property
     def dispersion(self) -> np.ndarray:
-        """The t by which each voxel's FOD is damped at degree l, as exp(−t·l(l+1))."""
+        """The t by which each voxel's FOD is damped at order l, as exp(−t·l(l+1))."""
         return self.fields[:, 0]
 
     def fods(self, lmax: int) -> np.ndarray:
-        n = harmonics.degrees(lmax)
+        n = harmonics.orders(lmax)
         return super().fods(lmax) * np.exp(-np.outer(self.dispersion, n * (n + 1)))
 
     def fibre_signal(self, table: GradientTable) -> np.ndarray:
         _, share, along, gain = self.fields.T[:, :, None]
         cosines, weights = np.polynomial.legendre.leggauss(32)
-        to_spectrum = np.polynomial.legendre.legvander(cosines, _SIGNAL_DEGREE) * weights[:, None]
-        fods, signal = self.fods(_SIGNAL_DEGREE), np.empty((len(share), len(table)))
+        to_spectrum = np.polynomial.legendre.legvander(cosines, _SIGNAL_LMAX) * weights[:, None]
+        fods, signal = self.fods(_SIGNAL_LMAX), np.empty((len(share), len(table)))
         for b in np.unique(table.b_values):
             stick = np.exp(-b * along * cosines**2)
             profile = share * stick + (1 - share) * np.exp(-b * (6e-4 + 1e-3 * cosines**2))
-            spectrum = 2 * np.pi * (profile @ to_spectrum)[:, harmonics.degrees(_SIGNAL_DEGREE)]
+            spectrum = 2 * np.pi * (profile @ to_spectrum)[:, harmonics.orders(_SIGNAL_LMAX)]
             volumes = table.b_values == b
-            basis = harmonics.basis(table.directions[volumes], _SIGNAL_DEGREE)
+            basis = harmonics.basis(table.directions[volumes], _SIGNAL_LMAX)
             signal[:, volumes] = (fods * spectrum) @ basis.T
         return gain * signal
 

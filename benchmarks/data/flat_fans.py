@@ -31,10 +31,10 @@ def flat_fans(brain: str) -> tuple[Anatomy, np.ndarray]:
     fibres = np.zeros(sharp.fibres.shape, np.float32)
     for row in np.flatnonzero(sharp.wm):
         entries = slice(*sharp.fibres.indptr[row : row + 2])
-        axes, amounts = TRUTH_AXES[sharp.fibres.indices[entries]], sharp.fibres.data[entries]
-        fans = amounts @ bingham(axes, planes[row], wide[row], wide[row] * narrow[row])
+        axes, fractions = TRUTH_AXES[sharp.fibres.indices[entries]], sharp.fibres.data[entries]
+        fans = fractions @ bingham(axes, planes[row], wide[row], wide[row] * narrow[row])
         third = bingham(thirds[[row]], planes[row], _THIRD_SPREAD, _THIRD_SPREAD)[0]
-        fibres[row] = (1 - share[row]) * fans + share[row] * amounts.sum() * third
+        fibres[row] = (1 - share[row]) * fans + share[row] * fractions.sum() * third
     return Anatomy(sharp.voxels, sparse.csr_array(fibres * (fibres > 1e-6)), sharp.csf), thirds
 
 

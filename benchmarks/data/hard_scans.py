@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.data import heads
 from benchmarks.data.heads import Head
 from narm_cli.calibration.noise.measure import estimate_noise
-from narm_cli.calibration.tensors import pooled_tensors
+from narm_cli.calibration.tensors import smoothed_tensors
 from narm_cli.evaluation.phantom import with_rician_noise
 from narm_cli.model.scan import Scan
 
@@ -50,7 +50,7 @@ def slab(scan: Scan, slices: int) -> Scan:
 
 def at_snr(scan: Scan, snr: float, draws: int) -> list[Scan]:
     """Copies of a scan of usable voxels, with noise added down to white matter's `snr` at b=0."""
-    fa = pooled_tensors(scan).fa
+    fa = smoothed_tensors(scan).fa
     b0 = np.median(scan.b0()[(fa > 0.4) & (fa < 0.9)])
     added = np.sqrt((b0 / snr) ** 2 - np.median(estimate_noise(scan)) ** 2)
     signals = (

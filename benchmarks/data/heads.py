@@ -20,18 +20,18 @@ class Tissues:
     """Diffusivities in mm²/s. The defaults are those of an adult brain.
 
     Attributes:
-        pace: A factor on the diffusivities of white matter.
+        rate: A factor on the diffusivities of white matter.
         axons: The share of white matter that is sticks.
-        grain: How much faster grey matter diffuses along z than across, as a share.
+        anisotropy: How much faster grey matter diffuses along z than across, as a share.
         s0: The b=0 signal of white matter, grey matter and fluid.
         radii: Where the ventricle, the white matter, the cortex and the fluid around it end.
         oedema: The share of free water in one side's white matter.
     """
 
-    pace: float = 1.0
+    rate: float = 1.0
     axons: float = 0.6
     grey: float = 0.8e-3
-    grain: float = 0.0
+    anisotropy: float = 0.0
     fluid: float = 3e-3
     s0: tuple[float, float, float] = (1000, 1300, 2500)
     radii: tuple[float, float, float, float] = (0.2, 0.68, 0.82, 0.9)
@@ -91,9 +91,9 @@ def head(
     b, along = np.sum(q**2, axis=-2), (axes @ q) ** 2
     across = 1.4e-3 - 1.2e-3 * tissues.axons
     hindered = across * b[..., None, :] + (1.5e-3 - across) * along
-    fibres = tissues.axons * np.exp(-tissues.pace * 2e-3 * along)
-    fibres += (1 - tissues.axons) * np.exp(-tissues.pace * hindered)
-    decay = tissues.grey * (b + tissues.grain * (q[..., 2, :] ** 2 - b / 3))
+    fibres = tissues.axons * np.exp(-tissues.rate * 2e-3 * along)
+    fibres += (1 - tissues.axons) * np.exp(-tissues.rate * hindered)
+    decay = tissues.grey * (b + tissues.anisotropy * (q[..., 2, :] ** 2 - b / 3))
     grey = 0.8 * np.exp(-1.25 * decay) + 0.2 * np.exp(-0.3 * decay)
     white, fluid = tissues.s0[0] * fibres, tissues.s0[2] * np.exp(-tissues.fluid * b)
     signals = {
@@ -154,22 +154,22 @@ SPECIMENS = {
     "Adult, b=3000 alone": (ADULT, shells((3000, 32)), 50),
     "Adult, b=250 and 2000": (ADULT, shells((250, 6), (2000, 32)), 50),
     "Ex vivo": (
-        Tissues(pace=0.25, grey=0.2e-3, fluid=2e-3), shells((4000, 30), (8000, 30), b0=6), 50,
+        Tissues(rate=0.25, grey=0.2e-3, fluid=2e-3), shells((4000, 30), (8000, 30), b0=6), 50,
     ),
     "Ex vivo in buffer": (
-        Tissues(pace=0.2, grey=0.3e-3, fluid=2e-3, s0=(1000, 1400, 5000), radii=(0, 0.5, 0.65, 2)),
+        Tissues(rate=0.2, grey=0.3e-3, fluid=2e-3, s0=(1000, 1400, 5000), radii=(0, 0.5, 0.65, 2)),
         shells((3000, 15), (6000, 30)), 30,
     ),
     "Rodent": (
-        Tissues(grey=0.7e-3, grain=0.3, s0=(1000, 1100, 2000), radii=(0.2, 0.45, 0.88, 0.9)),
+        Tissues(grey=0.7e-3, anisotropy=0.3, s0=(1000, 1100, 2000), radii=(0.2, 0.45, 0.88, 0.9)),
         shells((1000, 20), (2500, 30)), 50,
     ),
     "Spinal cord": (
-        Tissues(grain=0.7, s0=(1000, 1100, 3000), radii=(0, 0.45, 0.55, 0.9)),
+        Tissues(anisotropy=0.7, s0=(1000, 1100, 3000), radii=(0, 0.45, 0.55, 0.9)),
         shells((700, 20), (2000, 30)), 70,
     ),
     "Neonate": (
-        Tissues(pace=1.25, axons=0.25, grey=1.15e-3, grain=0.2, s0=(1000, 800, 1500)),
+        Tissues(rate=1.25, axons=0.25, grey=1.15e-3, anisotropy=0.2, s0=(1000, 800, 1500)),
         shells((400, 12), (1000, 20), (2600, 32)), 30,
     ),
     "Oedema": (Tissues(oedema=0.4), shells((1000, 20), (2500, 30)), 50),

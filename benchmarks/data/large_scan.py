@@ -2,7 +2,7 @@
 
     python -m benchmarks.data.large_scan FOLDER SHARE
 
-Every voxel holds two fibres, whose axes and amounts wander smoothly, with some grey matter and
+Every voxel holds two fibres, whose axes and fractions wander smoothly, with some grey matter and
 CSF. So no voxel is isotropic, which makes it more work per voxel than a brain.
 """
 
@@ -50,14 +50,14 @@ def _protocol() -> GradientTable:
 
 
 def _signal(fields: np.ndarray, table: GradientTable) -> np.ndarray:
-    """The clean signal for ten smooth `fields` in [-1, 1]: two axes and four amounts."""
+    """The clean signal for ten smooth `fields` in [-1, 1]: two axes and four fractions."""
     axes = fields[:, :6].reshape(-1, 2, 3)
     axes /= np.linalg.norm(axes, axis=2, keepdims=True)
-    amounts = np.exp(1.5 * fields[:, 6:]) * [1, 0.5, 0.2, 0.05]
-    amounts /= amounts.sum(axis=1, keepdims=True)
+    fractions = np.exp(1.5 * fields[:, 6:]) * [1, 0.5, 0.2, 0.05]
+    fractions /= fractions.sum(axis=1, keepdims=True)
     fibres = np.exp(-table.b_values * (0.25e-3 + 1.5e-3 * (axes @ table.directions.T) ** 2))
     isotropic = np.exp(-np.outer([0.8e-3, 3e-3], table.b_values))
-    return 1000 * (np.einsum("vf,vfn->vn", amounts[:, :2], fibres) + amounts[:, 2:] @ isotropic)
+    return 1000 * (np.einsum("vf,vfn->vn", fractions[:, :2], fibres) + fractions[:, 2:] @ isotropic)
 
 
 @click.command()

@@ -89,8 +89,8 @@ def anatomy_trial(
     white = at_most(truth.is_white[parents], _JUDGED_WHITE)
     grey = at_most(truth.is_grey[parents], _JUDGED_GREY)
     everywhere = np.ones(len(parents), bool)
-    # Fans favour a low degree. Degree 12 is slow, so it runs where the targets are strictest.
-    degrees = (6, 8, *[12] * bool(targets[1])) if is_fanned else (8, 12)
+    # Fans favour a low SH order. Order 12 is slow, so it runs on the raw scans at SNR 20.
+    orders = (6, 8, *[12] * bool(targets[1])) if is_fanned else (8, 12)
     case = Case(
         label,
         scan,
@@ -98,7 +98,7 @@ def anatomy_trial(
         white | grey,
         denoised=denoised,
         with_tournier=False,
-        msmt_orders=degrees,
+        msmt_orders=orders,
     )
     angle, correlation, false = targets
     measures = [

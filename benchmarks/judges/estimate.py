@@ -27,7 +27,7 @@ class Estimate:
 
     Attributes:
         responses: Those that the method used, on the shells that it used.
-        tissues: The amounts (voxels, 2) of grey matter and CSF in units of their responses.
+        tissues: The fractions (voxels, 2) of grey matter and CSF in units of their responses.
         per_b0: Whether the signal and each response were divided by their own b=0 value.
         dispersion: Each voxel's in degrees, if the method tells it.
     """
@@ -100,10 +100,10 @@ class Estimate:
 
     def _convolved(self, fods: np.ndarray, response: Response, table: GradientTable) -> np.ndarray:
         assert response.b_values is not None
-        lmax = min(harmonics.degree_of(fods.shape[1]) or 0, 2 * response.coefficients.shape[1] - 2)
-        degree = harmonics.degrees(lmax)
+        lmax = min(harmonics.lmax_of(fods.shape[1]) or 0, 2 * response.coefficients.shape[1] - 2)
+        order = harmonics.orders(lmax)
         row = match_shells(table.shells, response.b_values)[table.shell_of]
-        kernel = response.coefficients[row][:, degree // 2] * np.sqrt(4 * np.pi / (2 * degree + 1))
+        kernel = response.coefficients[row][:, order // 2] * np.sqrt(4 * np.pi / (2 * order + 1))
         kernel[row < 0] = np.nan
         design = harmonics.basis(table.directions, lmax) * kernel
-        return fods[:, : len(degree)] @ design.T / (response.s0 if self.per_b0 else 1)
+        return fods[:, : len(order)] @ design.T / (response.s0 if self.per_b0 else 1)

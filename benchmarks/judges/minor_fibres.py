@@ -75,9 +75,8 @@ def _flat_fan_trial(protocol: Protocol, snr: int = 20) -> Trial:
     (truth, thirds), sharp = flat_fans(HELD_OUT_BRAIN), anatomy(HELD_OUT_BRAIN)
     name = anatomy_trials.name_of(protocol, snr)
     rng = np.random.default_rng(zlib.crc32(f"flat fans {name}".encode()))
-    scan = simulate(truth, protocol, partial(with_rician_noise, sigma=S0 / snr, rng=rng), np.s_[:])[
-        0
-    ]
+    acquire = partial(with_rician_noise, sigma=S0 / snr, rng=rng)
+    scan, _, _ = simulate(truth, protocol, acquire, np.s_[:])
     judged = at_most(truth.is_white, 2500) | at_most(truth.is_grey, 300)
     case = Case("flat-fans", scan, judged | True, judged, with_tournier=False, msmt_orders=(6, 8))
     local = Anatomy(truth.voxels.select(judged), truth.fibres[judged], truth.csf[judged])

@@ -24,7 +24,7 @@ Figures = dict[str, float]
 _SAME_AXIS = 15.0
 _OTHER_AXIS = 35.0
 _THIN = [tube.name for tube in TUBES].index("thin")
-_CORRELATION_DEGREE = 8
+_CORRELATION_LMAX = 8
 
 
 def paper_phantom(phantoms: Sequence[Phantom], estimates: Sequence[Estimate]) -> Figures:
@@ -149,7 +149,7 @@ def _agreement(estimates: Sequence[Estimate], rows: np.ndarray) -> Figures:
     - `main_angle`: the median angle from the main peak to the other fit's nearest, both ways.
     - `all_angle`: the mean angle from all peaks to the other fit's nearest, and back.
     - `same_count`: the share of voxels with the same number of peaks.
-    - `correlation`: the median angular correlation of the FODs, over degrees 2 to 8.
+    - `correlation`: the median angular correlation of the FODs, over orders 2 to 8.
 
     A voxel that is empty in either fit costs 90°.
     """
@@ -164,7 +164,7 @@ def _agreement(estimates: Sequence[Estimate], rows: np.ndarray) -> Figures:
 
 
 def correlations(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The angular correlation (ACC) of each pair of FODs, over degrees 2 to 8."""
-    f, g = (harmonics.with_degree(fods, _CORRELATION_DEGREE)[:, 1:] for fods in (one, other))
+    """The angular correlation (ACC) of each pair of FODs, over orders 2 to 8."""
+    f, g = (harmonics.with_lmax(fods, _CORRELATION_LMAX)[:, 1:] for fods in (one, other))
     norms = np.maximum(np.linalg.norm(f, axis=1) * np.linalg.norm(g, axis=1), 1e-30)
     return np.sum(f * g, axis=1) / norms

@@ -55,19 +55,16 @@ class Scorecard:
         return [m for m in self.trial.measures if m.met(figures[m.key], self.best_peer(m)) is False]
 
     def rows(self) -> list[list[str]]:
-        """For each measure: its label, the figures of `ours` and `peers`, ratio and target."""
+        """For each measure: its label, the figures of `ours` and `peers`, and their ratio."""
         first, rows = next(iter(self.ours.values())), []
         for measure in self.trial.measures:
             best = self.best_peer(measure)
             methods = [*self.ours.values(), *self.peers.values()]
-            verdict = {True: "met", False: "**missed**", None: ""}
             rows.append(
                 [
                     measure.label,
                     *(number(figures[measure.key], measure.digits) for figures in methods),
                     f"{first[measure.key] / best:.2f}×" if measure.is_error and best else "",
-                    measure.describe_target(best),
-                    verdict[measure.met(first[measure.key], best)],
                 ]
             )
         return rows
@@ -95,13 +92,11 @@ def table(cards: Sequence[Scorecard]) -> str:
     rows = []
     for card in cards:
         names = [*card.ours, *card.peers]
-        for line, (label, *figures, ratio, target, verdict) in enumerate(card.rows()):
+        for line, (label, *figures, ratio) in enumerate(card.rows()):
             cells = dict(zip(names, figures, strict=True))
             title = "" if line else card.trial.name
-            rows.append(
-                [title, label, *(cells.get(name, "–") for name in methods), ratio, target, verdict]
-            )
-    return markdown(["Data", "Measure", *methods, "Ratio", "Target", ""], rows)
+            rows.append([title, label, *(cells.get(name, "–") for name in methods), ratio])
+    return markdown(["Data", "Measure", *methods, "Ratio"], rows)
 
 
 def peer_figures(trial: Trial) -> dict[str, Figures]:

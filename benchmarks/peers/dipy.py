@@ -16,8 +16,8 @@ from narm_cli.model.fod import Fod
 from narm_cli.model.response import Responses
 from narm_cli.sphere import grids, harmonics
 
-_CSD_DEGREE = 8
-_RUMBA_DEGREE = 12
+_CSD_LMAX = 8
+_RUMBA_LMAX = 12
 
 
 def csd_peers(case: Case) -> list[Peer]:
@@ -46,15 +46,15 @@ def _csd(case: Case, source: str, shell: int) -> Estimate:
 
         table = case.image.gradients
         volumes = np.isin(table.shell_of, [0, shell])
-        zonal = np.pad(response.coefficients[0], (0, _CSD_DEGREE))[: _CSD_DEGREE // 2 + 1]
+        zonal = np.pad(response.coefficients[0], (0, _CSD_LMAX))[: _CSD_LMAX // 2 + 1]
         model = ConstrainedSphericalDeconvModel(
             gradient_table(table.b_values[volumes], bvecs=table.directions[volumes]),
             AxSymShResponse(1.0, zonal),
-            sh_order_max=_CSD_DEGREE,
+            sh_order_max=_CSD_LMAX,
         )
         signal = peers.read(case, peers.denoised(case))[:, volumes]
         values = model.fit(signal, mask=case.judged).odf(Sphere(xyz=grids.fod_grid().copy()))
-        return np.linalg.lstsq(harmonics.basis(grids.fod_grid(), _CSD_DEGREE), values.T)[0].T
+        return np.linalg.lstsq(harmonics.basis(grids.fod_grid(), _CSD_LMAX), values.T)[0].T
 
     return Estimate(_cached(case, f"dipy-csd-{source}-shell{shell}", compute), Responses(response))
 
@@ -75,7 +75,7 @@ def _rumba(case: Case) -> Estimate:
             use_tv=True,
         )
         masses = voxels.take(model.fit(voxels.scatter(case.scan.signal)).odf())
-        return masses @ harmonics.basis(model.sphere.vertices, _RUMBA_DEGREE)
+        return masses @ harmonics.basis(model.sphere.vertices, _RUMBA_LMAX)
 
     return Estimate(_cached(case, "dipy-rumba", compute))
 

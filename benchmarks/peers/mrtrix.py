@@ -136,8 +136,8 @@ def msmt(case: Case, source: str, lmax: int) -> Estimate:
     tables = _dwi2fod(case, task, "msmt_csd", list(used.values()), options)
     fods = dict(zip(tissues, tables, strict=True))
     none = np.zeros((len(fods["wm"]), 1))
-    amounts = np.sqrt(4 * np.pi) * np.hstack([fods.get("gm", none), fods.get("csf", none)])
-    return Estimate(Fod(fods["wm"], case.scan.voxels), Responses(**used), amounts)
+    fractions = np.sqrt(4 * np.pi) * np.hstack([fods.get("gm", none), fods.get("csf", none)])
+    return Estimate(Fod(fods["wm"], case.scan.voxels), Responses(**used), fractions)
 
 
 def _dwi2fod(

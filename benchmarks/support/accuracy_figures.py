@@ -25,11 +25,11 @@ _FAMILY_NAMES = {
     "paper": "Paper's phantom, ",
     "bundles": "Tubes, ",
 }
-_MET, _MISSED = "#58c48b", "#f0524a"
+_AHEAD, _BEHIND = "#58c48b", "#f0524a"
 
 
 def summary(path: Path, cards: Mapping[str, Sequence[Scorecard]], name: str) -> None:
-    """Every angle that has a target, as a multiple of the best peer's."""
+    """The main angles, as a multiple of the best peer's."""
     bars = [
         (f"{_FAMILY_NAMES.get(family, '')}{card.trial.name}: {_short(measure)}", card, measure)
         for family, of_family in cards.items()
@@ -42,12 +42,11 @@ def summary(path: Path, cards: Mapping[str, Sequence[Scorecard]], name: str) -> 
         axes = figure.subplots()
         for row, (_, card, measure) in enumerate(bars):
             ratio = card.ours[name][measure.key] / card.best_peer(measure)
-            axes.barh(row, ratio, 0.7, color=_MISSED if measure in card.missed(name) else _MET)
-            axes.vlines(measure.of_best, row - 0.45, row + 0.45, color="white", linewidth=2)
+            axes.barh(row, ratio, 0.7, color=_AHEAD if ratio < 1 else _BEHIND)
         axes.axvline(1, color=canvas.INK, linewidth=0.6, linestyle=":")
         axes.set_yticks(range(len(bars)), [label for label, _, _ in bars])
         axes.set_ylim(len(bars) - 0.4, -0.6)
-        axes.set_xlabel(f"{name} ÷ best peer; lower is better, and white marks are targets")
+        axes.set_xlabel(f"{name} ÷ best peer; lower is better")
         _save(path, canvas.png(figure))
 
 

@@ -14,7 +14,7 @@ from narm_cli.calibration.nonlinearity import on_nominal_table
 from narm_cli.calibration.repair.mend import repaired, with_noise
 from narm_cli.calibration.repair.record import MUCH, Repairs
 from narm_cli.calibration.responses.request import ResponseRequest, completed, prepared
-from narm_cli.calibration.tensors import Tensors, pooled_tensors
+from narm_cli.calibration.tensors import Tensors, smoothed_tensors
 from narm_cli.errors import InputError
 from narm_cli.model.exclusions import volume_numbers
 from narm_cli.model.response import Responses
@@ -62,7 +62,7 @@ def calibrate(
     volumes = selection.chosen_volumes(scan, shells)
     scan, request = prepared(request, scan, volumes)
     if len(exclude_volumes) or not volumes.all():
-        selection.question_directions(scan.gradients, scan.name)
+        selection.warn_if_few_directions(scan.gradients, scan.name)
     usable = scan.usable()
     mended, repairs, weights = scan, None, np.ones(len(scan.gradients))
     if repair:
@@ -87,7 +87,7 @@ def calibrate(
     if repairs is not None:
         repairs = repairs.with_weights(scan.gradients.volume_numbers.tolist(), weights.tolist())
     scan = on_nominal_table(scan, noise.floors)
-    tensors = pooled_tensors(scan)
+    tensors = smoothed_tensors(scan)
     verdict = verdict_from(scan, tensors)
     responses = completed(request, scan, tensors, noise)
     unequal = weights if (weights != 1).any() else None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from narm_cli.calibration.noise.plateau import LEAST_NOISE
+from narm_cli.calibration.noise.marchenko_pastur import LEAST_NOISE
 from narm_cli.calibration.selection import can_spare
 from narm_cli.model.scan import Scan, sample_signals
 

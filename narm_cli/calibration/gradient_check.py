@@ -2,7 +2,7 @@
 
 A step along a voxel's main axis should lead to a voxel with a like axis. Flipping or swapping the
 table's axes turns every fitted axis alike, which keeps neighbours alike but sends the steps across
-the fibres. So one tensor fit serves to score all 24 readings of the table.
+the fibres. So one tensor fit serves to score all 24 flips and permutations of the table's axes.
 The idea is that of Schilling et al., Magnetic Resonance Imaging 58 (2019), 82–89.
 """
 
@@ -12,7 +12,7 @@ from itertools import permutations
 
 import numpy as np
 
-from narm_cli.calibration.tensors import Tensors, pooled_tensors
+from narm_cli.calibration.tensors import Tensors, smoothed_tensors
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import for_chunks
@@ -30,11 +30,11 @@ _START_SHARE = 0.25
 # In mean voxel sides.
 _STEP_LENGTHS = (-3.0, -2.0, 2.0, 3.0)
 _FEWEST_SLICES = 8
-# Neighbours share their noise and their bundle, so evidence is counted in blocks of this side.
+# Neighbours share their noise and their bundle, so support is counted in blocks of this side.
 _BLOCK_SIDE = 5
 _FEWEST_BLOCKS = 12
-# One reading beats another if its lead, less this many standard errors, is still this share of its
-# score. The bar is high because a region of few bundles can favour a wrong reading.
+# One transform beats another if its lead, less this many standard errors, is still this share of
+# its score. The bar is high because a region of few bundles can favour a wrong transform.
 _CLEAR_ERRORS = 3.5
 _CLEAR_SHARE = 0.05
 
@@ -44,12 +44,12 @@ class GradientCheck:
     """What the test found.
 
     Attributes:
-        verdict: "ok" if the table as given beats every other reading, "suspect" if another
+        verdict: "ok" if the table as given beats every flip or permutation, "suspect" if another
             beats it, and otherwise "cannot tell".
         message: The verdict for the user, with its reason and any remedy.
-        best: The reading to use: "x,y,z" unless the verdict is "suspect". "y,-x,z" means that
-            the first component should be the file's second, and the second its first, negated.
-        scores: Each reading's coherence, at most 1, best first. Empty if there was no test.
+        best: The axis transform to use: "x,y,z" unless the verdict is "suspect". "y,-x,z" means
+            that the first component should be the file's second, and the second its first, negated.
+        scores: Each transform's coherence, at most 1, best first. Empty if there was no test.
     """
 
     verdict: str
@@ -61,20 +61,20 @@ class GradientCheck:
 def check_gradients(scan: Scan) -> GradientCheck:
     """Test whether the axes of the scan's gradient table are flipped or swapped.
 
-    The readings are of the axes of the bvec file that the table came from, or else of the
+    The transforms are of the axes of the bvec file that the table came from, or else of the
     scanner's, as in MRtrix3's tables. A "suspect" verdict is also logged as a warning.
     """
     if not (usable := scan.usable()).any():
         return _cannot_tell("it has no usable voxel")
     scan = scan.select_voxels(usable)
-    return verdict_from(scan, pooled_tensors(scan))
+    return verdict_from(scan, smoothed_tensors(scan))
 
 
-def verdict_from(scan: Scan, pooled: Tensors) -> GradientCheck:
+def verdict_from(scan: Scan, smoothed: Tensors) -> GradientCheck:
     """`check_gradients` for usable voxels whose tensors are known."""
     central = _central(scan, max(_VOXELS, len(scan.signal) // 2))
     voxels, frame = scan.voxels.select(central), scan.gradients.bvec_axes
-    tensors = Tensors(pooled.eigenvalues[central], pooled.axes[central])
+    tensors = Tensors(smoothed.eigenvalues[central], smoothed.axes[central])
     slices = min(len(np.unique(axis)) for axis in voxels.coordinates.T)
     if slices < _FEWEST_SLICES:
         return _cannot_tell(f"it is {slices} voxels thick, and the test needs {_FEWEST_SLICES}")
@@ -82,24 +82,26 @@ def verdict_from(scan: Scan, pooled: Tensors) -> GradientCheck:
     if len(coherence[AS_GIVEN]) < _FEWEST_BLOCKS:
         return _cannot_tell("it has too little white matter")
 
-    ranking = sorted(coherence, key=lambda reading: -coherence[reading].sum())
-    scores = {reading: round(float(coherence[reading].sum()), 4) for reading in ranking}
+    ranking = sorted(coherence, key=lambda transform: -coherence[transform].sum())
+    scores = {transform: round(float(coherence[transform].sum()), 4) for transform in ranking}
     best, given = ranking[0], coherence[AS_GIVEN]
     if _beats(coherence[best], given):
         certain = _beats(coherence[best], coherence[ranking[1]])
         message = _suspicion(scan.name, best, scores, certain, bvec=frame is not None)
         log.warning("%s", message)
         return GradientCheck("suspect", message, best, scores)
-    if all(_beats(given, coherence[reading]) for reading in ranking if reading != AS_GIVEN):
+    if all(_beats(given, coherence[transform]) for transform in ranking if transform != AS_GIVEN):
         message = (
             f"Fibres are most coherent with the gradient table as given: {scores[best]:.2f}, "
             f"against at most {scores[ranking[1]]:.2f} with its axes flipped or swapped."
         )
         return GradientCheck("ok", message, best, scores)
-    return _cannot_tell("no reading is clearly more coherent than the rest", scores)
+    return _cannot_tell(
+        "no flip or permutation of the axes is clearly more coherent than the rest", scores
+    )
 
 
-def readings() -> dict[str, np.ndarray]:
+def transforms() -> dict[str, np.ndarray]:
     """The 24 flips and swaps, as matrices. Negating all three axes changes nothing."""
     result = {}
     for order in permutations(range(3)):
@@ -123,7 +125,7 @@ def _central(scan: Scan, count: int) -> np.ndarray:
 def _coherence_by_block(
     voxels: Voxels, tensors: Tensors, frame: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each reading, every block's part of the score.
+    """For each transform, every block's part of the score.
 
     A step scores P₂ of the angle between the axes at its ends, weighted by their FAs; one that
     leaves the mask scores nothing. The total is scaled so that steps of no length would give 1.
@@ -141,7 +143,7 @@ def _coherence_by_block(
     rows = np.full(voxels.coordinates.max(axis=0) + 1, -1, np.int32)
     rows[tuple(voxels.coordinates.T)] = np.arange(len(voxels))
 
-    turns = [to_voxels @ frame @ reading @ frame.T for reading in readings().values()]
+    turns = [to_voxels @ frame @ transform @ frame.T for transform in transforms().values()]
     totals = np.zeros((len(turns), len(starts)))
 
     def step(chunk: slice) -> None:
@@ -154,7 +156,7 @@ def _coherence_by_block(
 
     for_chunks(len(turns), 1, step, "checking the gradients")
     parts = (np.bincount(block, weights * total) for total in totals)
-    return dict(zip(readings(), parts, strict=True))
+    return dict(zip(transforms(), parts, strict=True))
 
 
 def _to_voxels(voxels: Voxels) -> np.ndarray:
@@ -184,7 +186,7 @@ def _cannot_tell(reason: str, scores: dict[str, float] | None = None) -> Gradien
 
 def _suspicion(name: str, best: str, scores: dict[str, float], certain: bool, bvec: bool) -> str:
     where = "the bvec file (x, y and z are its rows)" if bvec else "the table's first three columns"
-    doubt = "" if certain else f" The reading {list(scores)[1]} scores nearly as well."
+    doubt = "" if certain else f" The transform {list(scores)[1]} scores nearly as well."
     return (
         f"The gradient table of {name} looks wrong: fibres are more coherent with its axes read "
         f"as {best} ({scores[best]:.2f}) than as given ({scores[AS_GIVEN]:.2f}).{doubt} narm uses "
@@ -192,8 +194,8 @@ def _suspicion(name: str, best: str, scores: dict[str, float], certain: bool, bv
     )
 
 
-def _remedy(reading: str) -> str:
-    parts = reading.split(",")
+def _remedy(transform: str) -> str:
+    parts = transform.split(",")
     order = [part[-1] for part in parts]
     steps = [f"negate {part[-1]}" for part in parts if part.startswith("-")]
     moved = [axis for axis, new in zip("xyz", order, strict=True) if axis != new]

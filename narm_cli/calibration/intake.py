@@ -7,7 +7,7 @@ import numpy as np
 from narm_cli.calibration.brain_mask import brain_voxels
 from narm_cli.calibration.noise.measure import clear_of_noise
 from narm_cli.calibration.repair import missing
-from narm_cli.calibration.selection import question_directions, require_enough, usable_voxels
+from narm_cli.calibration.selection import require_enough, usable_voxels, warn_if_few_directions
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan, sample_signals
 from narm_cli.runtime.messages import advice
@@ -26,7 +26,7 @@ def admitted(scan: Scan, mask: str | None, *, auto_mask: bool = False) -> Scan:
     `mask` is the name of its mask, if any. Without one, `auto_mask` keeps only the brain.
     """
     scan = _without_blank_volumes(scan)
-    question_directions(scan.gradients, scan.name)
+    warn_if_few_directions(scan.gradients, scan.name)
     if not scan.gradients.has_shells:
         log.info("%s has no shells, so its responses are smooth functions of b", scan.name)
     usable = usable_voxels(scan, mask)
@@ -36,7 +36,7 @@ def admitted(scan: Scan, mask: str | None, *, auto_mask: bool = False) -> Scan:
         usable_voxels(scan, "the automatic mask")
     elif not mask:
         scan = _foreground(scan, usable)
-    _question_order(scan)
+    _warn_if_misordered(scan)
     return scan
 
 
@@ -84,7 +84,7 @@ def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
     return Scan(signal[clear], scan.voxels.select(clear), scan.gradients, scan.name)
 
 
-def _question_order(scan: Scan) -> None:
+def _warn_if_misordered(scan: Scan) -> None:
     """Warn if the brightest volumes are not the ones that the table calls b=0."""
     sample = sample_signals(scan)
     sample = sample[(np.isfinite(sample) & (sample != 0)).all(axis=1)]

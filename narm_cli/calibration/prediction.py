@@ -1,6 +1,6 @@
 """Predicting a signal at some gradients from its values at others, as a Gaussian process.
 
-The prior is the covariance of fibres in any direction and of isotropic tissue, at the pace at
+The prior is the covariance of fibres in any direction and of isotropic tissue, at the rate at
 which the scan's own tissue decays. It needs neither shells, a response nor a noise level.
 """
 
@@ -18,7 +18,7 @@ TOLERATED_ERROR = 0.02
 # Fibres' diffusivities (along, across) and isotropic ones, as multiples of the tissue's.
 _FIBRES = ((1.5, 0.0), (2.5, 0.0), (4.0, 0.0), (1.5, 0.7), (2.5, 0.4), (3.0, 1.0))
 _ISOTROPIC = np.r_[0, np.geomspace(0.2, 8, 9)]
-_DEGREE = 16
+_LMAX = 16
 # So large that isotropic signal is never mistaken for fibres.
 _ISOTROPIC_VARIANCE = 10.0
 # Variances of noise to choose from, as shares of the largest of the anisotropic signal.
@@ -45,11 +45,11 @@ class SignalPrior:
         """The covariance (other's volumes, own volumes) of what varies with the direction."""
         other = other or self.table
         own, others = self._zonal(self.table), self._zonal(other)
-        by_degree = np.zeros((_DEGREE + 1, len(other), len(self.table)))
-        for degree in range(2, _DEGREE + 1, 2):
-            by_degree[degree] = others[:, :, degree // 2].T @ own[:, :, degree // 2]
+        by_order = np.zeros((_LMAX + 1, len(other), len(self.table)))
+        for order in range(2, _LMAX + 1, 2):
+            by_order[order] = others[:, :, order // 2].T @ own[:, :, order // 2]
         cosines = other.directions @ self.table.directions.T
-        return np.polynomial.legendre.legval(cosines, by_degree, False) / (4 * np.pi * len(own))
+        return np.polynomial.legendre.legval(cosines, by_order, False) / (4 * np.pi * len(own))
 
     def covariance(self, other: GradientTable | None = None) -> np.ndarray:
         """The same for the whole signal."""
@@ -99,13 +99,11 @@ class SignalPrior:
         return spectrum, signal[strength >= np.quantile(strength, 1 - share, method="lower")]
 
     def _zonal(self, table: GradientTable) -> np.ndarray:
-        """The coefficients (fibres, volumes, degrees) of the fibres' signals."""
+        """The coefficients (fibres, volumes, orders) of the fibres' signals."""
         fibres = (
             (along * self.diffusivity, across * self.diffusivity) for along, across in _FIBRES
         )
-        return np.array(
-            [tensor_response(f, 1, table.b_values, _DEGREE).coefficients for f in fibres]
-        )
+        return np.array([tensor_response(f, 1, table.b_values, _LMAX).coefficients for f in fibres])
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,7 +100,7 @@ def require_enough(table: GradientTable, name: str) -> None:
         )
 
 
-def question_directions(table: GradientTable, name: str) -> None:
+def warn_if_few_directions(table: GradientTable, name: str) -> None:
     """Warn of directions that are enough in number, but not in what they determine."""
     if table.determined_directions < FEWEST_DIRECTIONS - _SPARE_DIRECTIONS:
         log.warning(

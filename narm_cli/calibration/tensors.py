@@ -53,7 +53,7 @@ def fit_tensors(scan: Scan) -> Tensors:
     return _fitted(scan, scan.usable(), None)
 
 
-def pooled_tensors(scan: Scan) -> Tensors:
+def smoothed_tensors(scan: Scan) -> Tensors:
     """The same for a scan of usable voxels, each averaged with its face neighbours'.
 
     An anisotropy which the neighbours do not share, as that of noise, mostly cancels.
@@ -65,7 +65,7 @@ def _fitted(scan: Scan, usable: np.ndarray, lattice: Lattice | None) -> Tensors:
     volumes = tensor_volumes(scan.gradients) & ~scan.gradients.is_b0
     inverse = np.linalg.pinv(_log_design(scan.gradients.select(volumes))).T
     b0 = scan.b0()
-    elements = np.zeros((len(usable) + 1, 6), np.float32)  # The spare row serves index -1.
+    elements = np.zeros((len(usable) + 1, 6), np.float32)  # The extra row serves index -1.
 
     def fit(rows: slice) -> None:
         own = np.arange(rows.start, rows.stop)[usable[rows]]

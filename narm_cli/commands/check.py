@@ -54,6 +54,6 @@ def _in_words(found: dict[str, Any]) -> dict[str, str]:
         "noise": f"median sigma {found['sigma']:.4g}, SNR {found['snr']:.1f} at b=0",
         "preprocessing": found["noise"]["message"],
         "repairs": " ".join(found["repairs"].sentences()) or "None is needed.",
-        "degree fitted": str(found["lmax"]),
+        "SH order fitted": str(found["lmax"]),
         "gradient table": "{0.verdict}: {0.message}".format(found["gradient_check"]),
     }

@@ -42,7 +42,7 @@ def command(
 ) -> None:
     """Measure how alike two FOD images are.
 
-    The two must be on one grid, but may differ in degree. FOD_B may also be a peaks image, such
+    The two must be on one grid, but may differ in lmax. FOD_B may also be a peaks image, such
     as the truth from `narm simulate`; then only the peaks are compared.
 
     \b

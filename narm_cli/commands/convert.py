@@ -7,7 +7,7 @@ import click
 from narm_cli.commands import parameters
 from narm_cli.commands.base import Command, command_line
 from narm_cli.commands.parameters import BASIS, FILE
-from narm_cli.io.results.sh_conventions import HIGHEST_DEGREE
+from narm_cli.io.results.sh_conventions import HIGHEST_LMAX
 
 
 @click.command("convert", cls=Command)
@@ -17,14 +17,14 @@ from narm_cli.io.results.sh_conventions import HIGHEST_DEGREE
 @parameters.input_basis("--from")
 @click.option(
     "--lmax",
-    type=click.IntRange(2, HIGHEST_DEGREE),
+    type=click.IntRange(2, HIGHEST_LMAX),
     metavar="N",
-    help="Cut the FOD at this even degree, or pad it with zeros.  [default: that of FOD]",
+    help="Cut the FOD at this even SH order, or pad it with zeros.  [default: that of FOD]",
 )
 def command(
     fod: Path, output: Path, target: str | None, basis: str | None, lmax: int | None, force: bool
 ) -> None:
-    """Change an FOD's convention or degree.
+    """Change an FOD's convention or SH order.
 
     --to changes the basis and the frame. mrtrix3 is in scanner space. dipy is the default basis of
     DIPY and scilpy in the frame of FSL's bvecs, and dipy-voxel the same along the voxel axes.
@@ -37,16 +37,16 @@ def command(
     if not (target or lmax):
         raise click.UsageError("Missing option '--to' or '--lmax'.")
     if lmax and lmax % 2:
-        raise click.UsageError(f"--lmax is {lmax}; an FOD has only even degrees.")
+        raise click.UsageError(f"--lmax is {lmax}; an FOD has only even SH orders.")
 
     from narm_cli.io.images.reader import open_image
     from narm_cli.io.outputs import Outputs
-    from narm_cli.io.results.bvec_frames import question_export
+    from narm_cli.io.results.bvec_frames import warn_if_wrong_frame
     from narm_cli.io.results.fods import load_fod_image, recorded_basis, save_fod
     from narm_cli.io.results.sidecars import load_sidecar, sidecar_of
     from narm_cli.model.fod import Fod
     from narm_cli.runtime.messages import recorded_notes
-    from narm_cli.sphere.harmonics import with_degree
+    from narm_cli.sphere.harmonics import with_lmax
 
     outputs = Outputs(
         images=[output], texts=[sidecar_of(output)], inputs=[fod, sidecar_of(fod)], force=force
@@ -57,11 +57,11 @@ def command(
         basis = basis or recorded_basis(image)
     loaded = load_fod_image(image, None, basis)
     if lmax:
-        loaded = Fod(with_degree(loaded.coefficients, lmax), loaded.voxels)
+        loaded = Fod(with_lmax(loaded.coefficients, lmax), loaded.voxels)
     record = {**load_sidecar(fod), "converted_by": command_line()}
     if notes:
         earlier = record.get("notes")
         record["notes"] = [*earlier, *notes] if isinstance(earlier, list) else notes
-    question_export(target or basis, record)
+    warn_if_wrong_frame(target or basis, record)
     with outputs.writing():
         save_fod(output, loaded, basis=target or basis, record=record)

@@ -21,7 +21,7 @@ from narm_cli.commands.parameters import FILE, FOLDER
 @click.option(
     "--fractions",
     type=FILE,
-    help="Also write the amounts of white matter, grey matter and CSF, as one image.",
+    help="Also write the fractions of white matter, grey matter and CSF, as one image.",
 )
 @click.option("--gm", type=FILE, help="Also write grey matter in SH units, for mtnormalise.")
 @click.option("--csf", type=FILE, help="Also write CSF in SH units, for mtnormalise.")

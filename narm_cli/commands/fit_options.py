@@ -41,10 +41,15 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         shells,
         exclude_volumes,
         repair,
+        click.option(
+            "--no-smoothing",
+            is_flag=True,
+            help="Fit each voxel to its own signal, without spatial smoothing; as --steps 0.",
+        ),
         _setting(
             "--lmax",
             int,
-            "The even degree, 2 to 12, of the data term.  "
+            "The even SH order, 2 to 12, of the data term.  "
             "[default: 8 for narm-plus, else from the directions]",
         ),
         _setting(
@@ -73,14 +78,13 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting(
             "--steps",
             int,
-            "S, the number of NARM's or PMARM's steps; 0 turns all pooling off. narm-plus pools "
-            "once, and NARM's part of its blend reaches r^S voxel sides.  "
-            "[default: the method's]",
+            "S, the number of NARM's or PMARM's steps. narm-plus smooths once, and NARM's part of "
+            "its blend reaches r^S voxel sides.  [default: the method's]",
         ),
         _setting(
             "--rate",
             float,
-            "r: step s pools within r^s voxel sides.  [default: the method's]",
+            "r: step s smooths within r^s voxel sides.  [default: the method's]",
         ),
         _setting(
             "--alpha", float, "The share of voxels at each end whose gamma is rescaled (NARM)."
@@ -88,8 +92,8 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting(
             "--gamma",
             float,
-            "Larger pools less. For narm-plus, a factor on the gammas of NARM's part of its blend; "
-            "else a fixed gamma.",
+            "Larger values smooth less. For narm-plus, a factor on the gammas of NARM's part of "
+            "its blend; else a fixed gamma.",
         ),
         _setting("--c0", float, "The constant of PMARM's stopping rule."),
         _setting(
@@ -100,9 +104,13 @@ def fit_options(function: Callable[..., None]) -> Callable[..., None]:
         _setting("--kappa", float, "The regularisation of --ot sinkhorn."),
     )
     @functools.wraps(function)
-    def gather(**others: Any) -> None:
+    def gather(no_smoothing: bool, **others: Any) -> None:
         settings = {f.name: others.pop(f.name) for f in fields(FitOptions) if f.name in others}
         sigma_map = settings.pop("sigma") if isinstance(settings["sigma"], Path) else None
+        if no_smoothing:
+            if settings["steps"]:
+                raise click.UsageError("Give --no-smoothing or --steps, not both.")
+            settings["steps"] = 0
         try:
             options = FitOptions(**settings)
         except InputError as error:

@@ -44,7 +44,7 @@ class _Narm(click.Group):
 @click.option("--debug", is_flag=True, hidden=True)
 @click.pass_context
 def narm(ctx: click.Context, debug: bool) -> None:
-    """Fibre orientation distributions (FODs) from diffusion MRI, sharpened by adaptive pooling.
+    """Fibre orientation distributions (FODs) from diffusion MRI, sharpened by adaptive smoothing.
 
     \b
     Example:

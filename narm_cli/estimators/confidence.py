@@ -30,11 +30,7 @@ class Confidence:
     @cached_property
     def cone95(self) -> np.ndarray:
         """The half-angle in degrees that holds the nearest true fibre with 95% probability."""
-        return cone95_of(self.spreads)
-
-
-def cone95_of(spreads: np.ndarray) -> np.ndarray:
-    return np.degrees(2 * np.arcsin(np.sqrt(versines(spreads, 0.95) / 2)))
+        return np.degrees(2 * np.arcsin(np.sqrt(versines(self.spreads, 0.95) / 2)))
 
 
 def versines(spreads: np.ndarray, shares: np.ndarray | float) -> np.ndarray:

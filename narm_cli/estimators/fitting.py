@@ -16,7 +16,8 @@ from narm_cli.estimators.plus.recipe import narm_plus
 from narm_cli.estimators.published.narm import narm, pmarm
 from narm_cli.estimators.published.sn_lasso import sn_lasso
 from narm_cli.estimators.result import FitResult, Status
-from narm_cli.estimators.troubles import tell_troubles
+from narm_cli.estimators.voxel_status import report_voxel_status
+from narm_cli.estimators.warnings import warn_if_few_peaks, warn_if_options_unused
 from narm_cli.model.design import build_design
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.gradients import listing
@@ -35,10 +36,10 @@ _METHODS: dict[str, Callable[[FitInputs], VoxelFits]] = {
     "narm-ot": narm,
     "narm-h": narm,
 }
-# Needlets and non-negativity carry the FOD beyond the data's degree: (by how much, up to what).
-_PLUS_DEGREES = (6, 14)
-_PUBLISHED_DEGREES = (4, 12)
-PLUS_DATA_DEGREE = 8
+# Needlets and non-negativity carry the FOD beyond the data's SH order: (by how much, up to what).
+_PLUS_ORDERS = (6, 14)
+_PUBLISHED_ORDERS = (4, 12)
+PLUS_DATA_LMAX = 8
 
 
 def fit(
@@ -81,6 +82,7 @@ def fit_by(
 ) -> FitResult:
     """`fit`, with `method` standing in for the one that `options` names."""
     with recorded_warnings() as warnings, recorded_notes() as notes:
+        warn_if_options_unused(options)
         request = _request(responses, options)
         calibration = calibrate(
             scan,
@@ -91,17 +93,20 @@ def fit_by(
             repair=options.repair,
         )
         inputs = replace(_inputs(calibration, options), wants_confidence=confidence)
-        result = _result(scan, inputs, method(inputs))
-        tell_troubles(scan.name, scan.voxels, result.status)
+        fits = method(inputs)
+        result = _result(scan, inputs, fits)
+        count = harmonics.coefficient_count(inputs.fod_lmax)
+        warn_if_few_peaks(inputs, fits.coefficients[:, :count])
+        report_voxel_status(scan.name, scan.voxels, result.status)
     return replace(result, warnings=tuple(warnings), notes=tuple(notes))
 
 
 def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
     table = calibration.scan.gradients
-    lmax, fod_lmax = _degrees(calibration.scan, options)
+    lmax, fod_lmax = _orders(calibration.scan, options)
     is_plus = options.method == "narm-plus"
     log.info(
-        "%s on %d voxels: b = %s, data degree %d, FOD degree %d, median σ %.4g",
+        "%s on %d voxels: b = %s, data SH order %d, FOD SH order %d, median σ %.4g",
         options.method,
         len(calibration.scan.signal),
         listing(table.shells),
@@ -115,19 +120,19 @@ def _inputs(calibration: Calibration, options: FitOptions) -> FitInputs:
     design = build_design(
         table, calibration.responses, lmax, per_b0=per_b0, weights=weights, empty=empty
     )
-    return FitInputs(calibration, design, _PLUS_DEGREES[1] if is_plus else fod_lmax, options)
+    return FitInputs(calibration, design, _PLUS_ORDERS[1] if is_plus else fod_lmax, options)
 
 
-def _degrees(scan: Scan, options: FitOptions) -> tuple[int, int]:
+def _orders(scan: Scan, options: FitOptions) -> tuple[int, int]:
     """The SH orders of the data term and of the FOD that is returned.
 
     narm-plus fits at its highest order whatever is returned.
     """
     if options.method == "narm-plus":
         # Cut lower, the signal's higher orders would alias.
-        (extra, highest), lmax = _PLUS_DEGREES, options.lmax or PLUS_DATA_DEGREE
+        (extra, highest), lmax = _PLUS_ORDERS, options.lmax or PLUS_DATA_LMAX
     else:
-        extra, highest = _PUBLISHED_DEGREES
+        extra, highest = _PUBLISHED_ORDERS
         lmax = options.lmax or min(scan.gradients.supported_degree, options.fod_lmax or highest)
     return lmax, options.fod_lmax or min(lmax + extra, highest)
 
@@ -159,12 +164,12 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         [failed, ~fits.converged], [Status.FAILED, Status.UNCONVERGED], Status.FITTED
     )
     coefficients = everywhere(fits.coefficients)
-    fod_lmax = _degrees(inputs.scan, inputs.options)[1]
+    fod_lmax = _orders(inputs.scan, inputs.options)[1]
     count, kept = map(harmonics.coefficient_count, (inputs.fod_lmax, fod_lmax))
     fractions = None
     if responses.gm is not None:
-        amounts = coefficients[:, [0, count, count + 1]]
-        fractions = np.maximum(amounts, 0) * np.float32(np.sqrt(4 * np.pi))
+        fractions = coefficients[:, [0, count, count + 1]]
+        fractions = np.maximum(fractions, 0) * np.float32(np.sqrt(4 * np.pi))
 
     own_row, voxelwise = everywhere(np.arange(usable.sum())), fits.unsmoothed
 
@@ -200,7 +205,7 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
             "median_sigma": float(np.median(inputs.sigma)),
             "noise": inputs.calibration.noise.record(),
             "lambda": options.penalty,
-            "tolerance": inputs.effort.tolerance,
+            "tolerance": inputs.stopping_rule.tolerance,
             **fits.parameters,
         },
         unsmoothed=None if voxelwise is None else unsmoothed,

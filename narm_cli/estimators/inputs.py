@@ -12,8 +12,8 @@ from narm_cli.estimators.options import FitOptions
 from narm_cli.model.design import Design
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.parallel import for_chunks
-from narm_cli.smoothing.published.estimates import Pooled
-from narm_cli.solver.problem import Effort, Problem
+from narm_cli.smoothing.published.estimates import Smoothed
+from narm_cli.solver.problem import Problem, StoppingRule
 
 DEFAULT_TOLERANCE = 2.5e-3
 # narm-plus runs the solver with a larger ρ, and so with shorter steps.
@@ -44,11 +44,11 @@ class FitInputs:
         return self.calibration.responses.wm.s0
 
     @property
-    def effort(self) -> Effort:
+    def stopping_rule(self) -> StoppingRule:
         """How hard the final fit works. A tighter tolerance brings more iterations with it."""
         usual = _PLUS_TOLERANCE if self.options.method == "narm-plus" else DEFAULT_TOLERANCE
         tolerance = self.options.tolerance or usual
-        return Effort(tolerance, int(_MOST_ITERATIONS * np.clip(usual / tolerance, 1, 100)))
+        return StoppingRule(tolerance, int(_MOST_ITERATIONS * np.clip(usual / tolerance, 1, 100)))
 
     @cached_property
     def scales(self) -> np.ndarray:
@@ -71,7 +71,7 @@ class FitInputs:
         for_chunks(len(scales), 4096, project, "projecting the signal")
         return signals
 
-    def observations(self, scales: np.ndarray) -> tuple[Pooled, np.ndarray]:
+    def observations(self, scales: np.ndarray) -> tuple[Smoothed, np.ndarray]:
         """Each voxel's coordinates after division by its scale, and the RSS outside them."""
         basis = self.design.basis.astype(np.float32)
         weighted = ~self.scan.gradients.is_b0
@@ -82,7 +82,7 @@ class FitInputs:
             outside[rows] = np.sum((scaled - signals[rows] @ basis.T)[:, weighted] ** 2, axis=1)
 
         for_chunks(len(scales), 4096, measure, "projecting the signal")
-        return Pooled.unpooled(signals, (self.sigma / scales) ** 2), outside
+        return Smoothed.unsmoothed(signals, (self.sigma / scales) ** 2), outside
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ class FitOptions:
         method: One of `METHODS`.
         shells: The b-values to use; b=0 is always used. Default: all.
         exclude_volumes: The volumes to leave out, numbered from 0 as in the image file.
-        lmax: The even degree, 2 to 12, at which the data term is cut.
+        lmax: The even SH order, 2 to 12, at which the data term is cut.
         fod_lmax: The even SH order, up to 14, of the FOD. narm-plus cuts its fit to it, and its
             default is `lmax` + 6, at most 14. The other methods fit at it: they need at least
             `lmax`, and their default is `lmax` + 4, at most 12.
@@ -57,7 +57,7 @@ class FitOptions:
         penalty: A fixed λ, for signals divided by b=0.
         tolerance: The solver's relative tolerance in the final fit.
         steps: S, the number of smoothing steps.
-        rate: r; step s pools within r**s times the smallest voxel side.
+        rate: r; step s smooths within r**s times the smallest voxel side.
         alpha: The share of voxels at each end whose γ is rescaled (NARM).
         gamma: A fixed γ for NARM and PMARM; for narm-plus, a factor on its own γ.
         c0: The constant of PMARM's stopping rule.

@@ -34,8 +34,8 @@ class FitResult:
         status: Each voxel's `Status`.
         responses: The responses used, with one row per shell fitted, b=0 included.
         noise: The noise level σ in raw units.
-        neighbours: The effective number of voxels pooled, 1/Σw².
-        fractions: The amounts (voxels, 3) of white matter, grey matter and CSF, each in units
+        neighbours: The effective number of voxels smoothed, 1/Σw².
+        fractions: The fractions (voxels, 3) of white matter, grey matter and CSF, each in units
             of its response; None unless tissues were fitted.
         parameters: The method and the settings in force, as plain JSON values.
         unsmoothed: Gives the SH coefficients of the voxel-wise fit for an array of row numbers;

@@ -57,7 +57,7 @@ class Comparison:
 
 
 def compare(a: Fod, b: Fod | Peaks, *, kappa: float = 0.0) -> Comparison:
-    """Compare two images of the same voxels. FODs may differ in degree.
+    """Compare two images of the same voxels. FODs may differ in lmax.
 
     Distances are between FODs scaled to unit mass; one that is zero or not finite counts as
     uniform. Against peaks, only the peak counts and angles apply. `kappa` is 0 for the exact OT

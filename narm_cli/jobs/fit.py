@@ -14,7 +14,7 @@ from narm_cli.estimators.segmentation import five_tissues
 from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import Outputs
 from narm_cli.io.results.bedpostx import bedpostx_files, save_bedpostx
-from narm_cli.io.results.bvec_frames import bvec_record, question_export
+from narm_cli.io.results.bvec_frames import bvec_record, warn_if_wrong_frame
 from narm_cli.io.results.confidence import confidence_files, save_confidence
 from narm_cli.io.results.fods import save_fod
 from narm_cli.io.results.maps import map_files, save_maps
@@ -105,7 +105,7 @@ class FitJob:
             scan, options = self.scan_files.load(self.options.exclude_volumes), self.options
             grad = self.scan_files.by_role()["grad"]
             bvecs = bvec_record(self.scan_files.dwi, grad, scan.voxels.affine)
-            question_export(self.basis, bvecs)
+            warn_if_wrong_frame(self.basis, bvecs)
             if self.sigma_map:
                 options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
             result = fit(scan, responses, options, confidence=confidence)
@@ -121,6 +121,7 @@ class FitJob:
             "warnings": warnings,
             "notes": notes,
             **fit_record(result),
+            "SkullStripped": bool(self.scan_files.mask or self.scan_files.auto_mask),
         }
         if self.bedpostx:
             record["bedpostx"] = {"samples": self.samples, "seed": self.seed}

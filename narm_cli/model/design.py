@@ -20,13 +20,13 @@ _LEAST_ATTENUATION = 1e-4
 class Design:
     """The model in the few coordinates of a signal that it can tell anything from.
 
-    Pooling is linear, so it runs on `signal @ analysis`, however many volumes there are.
+    Smoothing is linear, so it runs on `signal @ analysis`, however many volumes there are.
 
     Attributes:
         basis: Orthonormal columns (volumes, coordinates). The first `shell_count` are the
             `isotropic_basis`; the others span the FOD's anisotropic signal.
-        fibres: From SH coefficients up to the fitted degree to coordinates.
-        tissues: From the amounts of grey matter and CSF, if they are fitted, to coordinates.
+        fibres: From SH coefficients up to the fitted SH order to coordinates.
+        tissues: From the fractions of grey matter and CSF, if they are fitted, to coordinates.
         weights: The factor on each volume, which gives all the same error. `basis` is for signals
             after that.
     """
@@ -49,19 +49,19 @@ class Design:
 
     @property
     def lmax(self) -> int:
-        """The degree at which the data term is cut."""
-        return harmonics.degree_of(self.fibres.shape[1]) or 0
+        """The SH order at which the data term is cut."""
+        return harmonics.lmax_of(self.fibres.shape[1]) or 0
 
     @property
     def bands(self) -> list[slice]:
-        """The isotropic coordinates, and then those that are mostly of degree 2, 4, and so on."""
+        """The isotropic coordinates, and then those that are mostly of order 2, 4, and so on."""
         ends = [self.shell_count + harmonics.coefficient_count(n) - 1 for n in range(0, 15, 2)]
         ends = sorted({0, *np.minimum(ends, self.basis.shape[1]).tolist()})
         return [slice(*pair) for pair in pairwise(ends)]
 
     def matrix(self, fod_lmax: int) -> np.ndarray:
-        """The design for an FOD of degree `fod_lmax`, followed by the tissues."""
-        return np.hstack([harmonics.with_degree(self.fibres, fod_lmax), self.tissues])
+        """The design for an FOD of order `fod_lmax`, followed by the tissues."""
+        return np.hstack([harmonics.with_lmax(self.fibres, fod_lmax), self.tissues])
 
 
 def build_design(
@@ -79,15 +79,15 @@ def build_design(
     matter's. The b=0 volumes are fitted only together with tissues. `empty` has orthonormal
     combinations of the volumes that preprocessing took out of the signal, and so out of the model.
     """
-    degree = harmonics.degrees(lmax)
-    zonal = at_b_values(responses.wm, gradients, lmax)[:, degree // 2] / responses.wm.s0
+    order = harmonics.orders(lmax)
+    zonal = at_b_values(responses.wm, gradients, lmax)[:, order // 2] / responses.wm.s0
     fibres = (
-        harmonics.basis(gradients.directions, lmax) * zonal * np.sqrt(4 * np.pi / (2 * degree + 1))
+        harmonics.basis(gradients.directions, lmax) * zonal * np.sqrt(4 * np.pi / (2 * order + 1))
     )
     isotropic = [r for r in (responses.gm, responses.csf) if r is not None]
     tissues = np.zeros((len(gradients), len(isotropic)))
     for column, response in zip(tissues.T, isotropic, strict=True):
-        # In the units of f_00, so that the solver sees amounts of like size.
+        # In the units of f_00, so that the solver sees fractions of like size.
         column[:] = at_b_values(response, gradients, 0)[:, 0]
         column /= (response if per_b0 else responses.wm).s0
     if not isotropic:
@@ -128,7 +128,7 @@ def isotropic_basis(gradients: GradientTable) -> np.ndarray:
 
 
 def at_b_values(response: Response, gradients: GradientTable, lmax: int) -> np.ndarray:
-    """Zonal coefficients (volumes, degrees) at each volume's own b-value.
+    """Zonal coefficients (volumes, orders) at each volume's own b-value.
 
     Within a shell, the signal is taken to fall exponentially from b=0 through the shell's row.
     Without shells it does so from each row to the next, and from b=0 through the last.

@@ -17,9 +17,9 @@ class Fod:
 
     @property
     def lmax(self) -> int:
-        lmax = harmonics.degree_of(self.coefficients.shape[1])
+        lmax = harmonics.lmax_of(self.coefficients.shape[1])
         if lmax is None:
-            raise ValueError(f"{self.coefficients.shape[1]} coefficients make no even degree")
+            raise ValueError(f"{self.coefficients.shape[1]} coefficients make no even SH order")
         return lmax
 
 

@@ -1,4 +1,4 @@
-"""The gradient table, its shells, and the degree that its directions support."""
+"""The gradient table, its shells, and the SH order that its directions support."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ SHELL_GAP = 80.0
 FEWEST_DIRECTIONS = 12
 
 _SAME_DIRECTION = np.radians(3.0)
-_PAPER_DEGREE = 8
+_PAPER_LMAX = 8
 # Sparsity and non-negativity let the fit have more coefficients than there are directions. The
 # paper fits 45 to 41.
 _COEFFICIENTS_PER_DIRECTION = 1.5
@@ -86,7 +86,7 @@ class GradientTable:
 
     @cached_property
     def determined_directions(self) -> int:
-        """How many of the 15 harmonics up to degree 4 the directions determine.
+        """How many of the 15 harmonics up to order 4 the directions determine.
 
         One counts if it is measured at least half as well as one volume measures its own
         direction. Repeats that motion has turned by a few degrees add far less than that.
@@ -109,10 +109,10 @@ class GradientTable:
 
     @property
     def supported_degree(self) -> int:
-        """The degree at which the data term is cut, unless the user chooses one."""
+        """The SH order at which the data term is cut, unless the user chooses one."""
         room = _COEFFICIENTS_PER_DIRECTION * self.distinct_directions
-        degrees = range(_PAPER_DEGREE, 0, -2)
-        return next((lmax for lmax in degrees if harmonics.coefficient_count(lmax) <= room), 2)
+        orders = range(_PAPER_LMAX, 0, -2)
+        return next((lmax for lmax in orders if harmonics.coefficient_count(lmax) <= room), 2)
 
     def select(self, volumes: np.ndarray) -> "GradientTable":
         kept = (self.directions[volumes], self.b_values[volumes])

@@ -7,14 +7,14 @@ import numpy as np
 
 from narm_cli.sphere import harmonics
 
-RESPONSE_DEGREE = 12
+RESPONSE_LMAX = 12
 
 _COSINES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Zonal `coefficients` (shells, degrees) r_l = ∫S·Y_l0 for l = 0, 2, …, in raw signal units.
+    """Zonal `coefficients` (shells, orders) r_l = ∫S·Y_l0 for l = 0, 2, …, in raw signal units.
 
     `b_values` names each row's shell, rising; it is None for a file that does not say. The b=0
     row may be missing. An isotropic tissue has one column. `eigenvalues` (along, across) in
@@ -45,7 +45,7 @@ class Responses:
 
 
 def tensor_response(
-    eigenvalues: tuple[float, float], s0: float, b_values: np.ndarray, lmax: int = RESPONSE_DEGREE
+    eigenvalues: tuple[float, float], s0: float, b_values: np.ndarray, lmax: int = RESPONSE_LMAX
 ) -> Response:
     """The response of an axially symmetric tensor with `eigenvalues` (along, across)."""
     along, across = eigenvalues
@@ -56,7 +56,7 @@ def tensor_response(
 
 
 @cache
-def zonal_transform(lmax: int = RESPONSE_DEGREE) -> tuple[np.ndarray, np.ndarray]:
+def zonal_transform(lmax: int = RESPONSE_LMAX) -> tuple[np.ndarray, np.ndarray]:
     """The matrices from zonal coefficients to a profile over the polar angle, and back."""
     basis = harmonics.zonal_basis(_COSINES, lmax)
     return basis.T, 2 * np.pi * _WEIGHTS[:, None] * basis

@@ -35,7 +35,7 @@ class Scan:
         """Which voxels can be fitted: those with a positive b=0 signal and finite, sane values.
 
         A value far above the voxel's b=0, or above all the rest of the scan, is no measurement.
-        Pooled, even a small share of it would swamp the neighbours.
+        Smoothed, even a small share of it would swamp the neighbours.
         """
         with np.errstate(invalid="ignore", over="ignore"):
             b0, largest = self.b0(), np.maximum(self.signal.max(axis=1), -self.signal.min(axis=1))

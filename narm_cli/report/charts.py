@@ -35,8 +35,8 @@ def response_chart(responses: Responses) -> Figure:
 def gradient_chart(check: GradientCheck) -> Figure:
     figure = new_figure(2.3)
     axes = figure.subplots()
-    colours = [ACCENT if reading == AS_GIVEN else "#7d8794" for reading in check.scores]
-    labels = ["as given" if reading == AS_GIVEN else reading for reading in check.scores]
+    colours = [ACCENT if transform == AS_GIVEN else "#7d8794" for transform in check.scores]
+    labels = ["as given" if transform == AS_GIVEN else transform for transform in check.scores]
     axes.bar(labels, list(check.scores.values()), color=colours)
     axes.tick_params(axis="x", labelrotation=60)
     axes.set(ylabel="coherence", xmargin=0.01)

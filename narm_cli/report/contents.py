@@ -53,7 +53,7 @@ class ReportContents:
 
     @classmethod
     def of_fit(cls, scan: Scan, result: FitResult, command: str | None = None) -> "ReportContents":
-        troubles = (status for status in Status if status != Status.FITTED)
+        voxel_status = (status for status in Status if status != Status.FITTED)
         return cls(
             name=scan.name,
             fod=result.fod,
@@ -69,7 +69,7 @@ class ReportContents:
             confidence=result.confidence,
             parameters=result.parameters,
             counts={
-                status.name.lower(): int(np.sum(result.status == status)) for status in troubles
+                status.name.lower(): int(np.sum(result.status == status)) for status in voxel_status
             },
             warnings=result.warnings,
             notes=result.notes,

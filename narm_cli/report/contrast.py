@@ -10,8 +10,8 @@ from narm_cli.model.voxels import Voxels
 WHITE_MATTER = 0.5
 """White matter is taken to be where `anisotropy` reaches this."""
 
-# Degree 2 gives a contrast like that of FA. Noise fills the higher degrees.
-_DEGREE_TWO = slice(1, 6)
+# Order 2 gives a contrast like that of FA. Noise fills the higher SH orders.
+_ORDER_TWO = slice(1, 6)
 # Full brightness is this quantile of the voxels that correlate this well with their neighbours.
 _BRIGHTEST = 0.95
 _ALIKE = 0.9
@@ -20,12 +20,12 @@ _DARK = 0.3
 
 
 def anisotropy(fod: Fod, scan: Scan | None = None) -> np.ndarray:
-    """The size of each FOD's terms of degree 2, from 0 to 1 in the strongest white matter.
+    """The size of each FOD's terms of order 2, from 0 to 1 in the strongest white matter.
 
     Outside the brain, division by a small b=0 signal makes large FODs of noise. So voxels that
     are dark in the `scan` are dimmed, and the scale is set by those that resemble their neighbours.
     """
-    terms = fod.coefficients[:, _DEGREE_TWO]
+    terms = fod.coefficients[:, _ORDER_TWO]
     size = np.linalg.norm(terms, axis=1)
     alike = _correlation_with_neighbours(terms / np.maximum(size, 1e-30)[:, None], fod.voxels)
     if scan is not None and (usable := scan.usable()).any():

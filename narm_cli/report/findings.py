@@ -9,7 +9,7 @@ import numpy as np
 
 from narm_cli.calibration.noise.description import describe_noise
 from narm_cli.calibration.repair.record import Repairs
-from narm_cli.estimators.troubles import MOST_TROUBLED_SHARE
+from narm_cli.estimators.voxel_status import MOST_FAULTY_SHARE
 from narm_cli.model.fod import Peaks
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.contrast import WHITE_MATTER
@@ -80,11 +80,11 @@ def _voxels(contents: ReportContents) -> tuple[Level, str]:
     total = len(contents.fod.coefficients)
     if not contents.counts:
         return Level.UNKNOWN, f"There are {total:,}. How their fits went is not recorded."
-    troubles = {kind: count for kind, count in contents.counts.items() if count}
-    if not troubles:
+    voxel_status = {kind: count for kind, count in contents.counts.items() if count}
+    if not voxel_status:
         return Level.FINE, f"All {total:,} were fitted and converged."
-    level = Level.LOOK if max(troubles.values()) > MOST_TROUBLED_SHARE * total else Level.FINE
-    listed = ", ".join(f"{count:,} {kind}" for kind, count in troubles.items())
+    level = Level.LOOK if max(voxel_status.values()) > MOST_FAULTY_SHARE * total else Level.FINE
+    listed = ", ".join(f"{count:,} {kind}" for kind, count in voxel_status.items())
     return level, f"Of {total:,}: {listed}."
 
 

@@ -60,7 +60,7 @@ def _large_amplitude(coefficients: np.ndarray) -> float:
 def _draw(axes: Axes, plane: Plane, coefficients: np.ndarray) -> None:
     """Draw the FODs of `shown_rows(plane)`, where an amplitude of 1 fills a voxel."""
     centres = (np.argwhere(plane.rows >= 0) + 0.5) * plane.sides
-    # Each facet costs time, and only FODs beyond degree 8 have lobes too narrow for large ones.
+    # Each facet costs time, and only FODs beyond order 8 have lobes too narrow for large ones.
     is_sharp = coefficients[:, harmonics.coefficient_count(8) :].any(axis=1)
     for rows, subdivisions in ((~is_sharp, 3), (is_sharp, 4)):
         surface = _surface(plane, coefficients[rows], centres[rows], subdivisions)
@@ -90,7 +90,7 @@ def _surface(
 
 
 def _amplitudes(coefficients: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    lmax = harmonics.degree_of(coefficients.shape[1]) or 0
+    lmax = harmonics.lmax_of(coefficients.shape[1]) or 0
     return np.nan_to_num(coefficients, posinf=0, neginf=0) @ harmonics.basis(directions, lmax).T
 
 

@@ -1,65 +1,64 @@
-"""A paragraph on the method, for a manuscript, and the facts of the scan and the software."""
+"""A paragraph on the method, for a manuscript, built from what the fit recorded."""
 
-import platform
 from collections.abc import Mapping
-from importlib import metadata
-
-import numpy as np
+from typing import Any
 
 from narm_cli.calibration.repair.record import Repairs
-from narm_cli.model.response import Responses
 from narm_cli.report.contents import ReportContents
-from narm_cli.version import VERSION
 
 _WORKS = {
+    "Yan et al., 2018": "Yan H, Carmichael O, Paul D, Peng J. Estimating fiber orientation "
+    "distribution from diffusion MRI with spherical needlets. Medical Image Analysis (2018). "
+    "doi:10.1016/j.media.2018.01.003",
     "Yang et al.": "Yang J, Hwang S, Shi M, Peng J. Estimating spatially-smoothed fiber "
-    "orientation distribution from diffusion-MRI experiments.",
+    "orientation distribution from diffusion-MRI experiments. arXiv:1910.07712",
+    "Andersson and Sotiropoulos, 2015": "Andersson JLR, Sotiropoulos SN. Non-parametric "
+    "representation and prediction of single- and multi-shell diffusion-weighted MRI data using "
+    "Gaussian processes. NeuroImage 122 (2015), 166–176. doi:10.1016/j.neuroimage.2015.07.067",
     "Veraart et al., 2016": "Veraart J, Fieremans E, Novikov DS. Diffusion MRI noise mapping using "
-    "random matrix theory. Magnetic Resonance in Medicine 76 (2016), 1582–1593.",
+    "random matrix theory. Magnetic Resonance in Medicine 76 (2016), 1582–1593. "
+    "doi:10.1002/mrm.26059",
+    "Gudbjartsson and Patz, 1995": "Gudbjartsson H, Patz S. The Rician distribution of noisy MRI "
+    "data. Magnetic Resonance in Medicine 34 (1995), 910–914. doi:10.1002/mrm.1910340618",
+    "Stein, 1981": "Stein CM. Estimation of the mean of a multivariate normal distribution. Annals "
+    "of Statistics 9 (1981), 1135–1151. doi:10.1214/aos/1176345632",
     "Jeurissen et al., 2014": "Jeurissen B, Tournier J-D, Dhollander T, Connelly A, Sijbers J. "
     "Multi-tissue constrained spherical deconvolution for improved analysis of multi-shell "
-    "diffusion MRI data. NeuroImage 103 (2014), 411–426.",
+    "diffusion MRI data. NeuroImage 103 (2014), 411–426. doi:10.1016/j.neuroimage.2014.07.061",
     "Schilling et al., 2019": "Schilling KG, Yeh F-C, Nath V, et al. A fiber coherence index for "
     "quality control of B-table orientation in diffusion MRI scans. Magnetic Resonance Imaging 58 "
-    "(2019), 82–89.",
+    "(2019), 82–89. doi:10.1016/j.mri.2019.01.018",
 }
-_NARM = "Signals were pooled over neighbours with alike FODs by the nearest-neighbour adaptive "
-_POOLING = {
-    "sn-lasso": "Each voxel was fitted on its own.",
-    "pmarm": "Signals were pooled over neighbours with alike FODs by PMARM (Yang et al.).",
-    "narm-ot-1": _NARM + "regression model, in one stage with the optimal-transport distance.",
-    "narm-ot": _NARM + "regression model, in two stages with the optimal-transport distance.",
-    "narm-h": _NARM + "regression model, in two stages, the second with the Hellinger distance.",
-    "narm-plus": "Signals were pooled over alike neighbours by a local linear extension of the "
-    "nearest-neighbour adaptive regression model, and the Rician bias of magnitude data was "
-    "removed.",
+_NARM = "the nearest-neighbour adaptive regression model (Yang et al.)"
+_SMOOTHERS = {
+    "pmarm": "the penalised multiscale adaptive regression model (Yang et al.)",
+    "narm-ot-1": f"{_NARM}, in one stage with the optimal-transport distance",
+    "narm-ot": f"{_NARM}, in two stages with the optimal-transport distance",
+    "narm-h": f"{_NARM}, in two stages, the second with the Hellinger distance",
+    "narm-plus": f"a local linear extension of {_NARM}",
 }
-_BLEND = (
-    "The pooling was blended with a spatial Wiener filter learned from the scan, in the shares "
-    "that minimised Stein's unbiased risk estimate."
-)
-_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "dipy", "matplotlib")
+_BLENDED = {
+    "filter": "a Wiener filter learned from the scan",
+    "pilot": "local principal component analysis",
+    "alike": _SMOOTHERS["narm-plus"],
+}
 
 
 def paragraph(contents: ReportContents) -> str | None:
     """What was done; None for an FOD of which narm has no record."""
-    settings = contents.parameters
+    settings: Mapping[str, Any] = contents.parameters
     if contents.fitted_by is None or "method" not in settings:
         return None
-    method, responses = str(settings["method"]), contents.responses
+    responses = contents.responses
     sentences = [
         f"Fibre orientation distributions (FODs) were estimated with narm {contents.fitted_by} "
-        f"(method {method}) by non-negative spherical deconvolution with an L1 penalty on "
-        f"spherical needlets (Yang et al.), up to harmonic degree {contents.fod.lmax}.",
+        f"(method {settings['method']}) by non-negative spherical deconvolution with an L1 penalty "
+        "on spherical needlets (Yan et al., 2018), and written up to spherical harmonic order "
+        f"{contents.fod.lmax}.",
         *_corrections(contents),
-        _POOLING.get(method),
-        bool(settings.get("pooling_shares")) and _BLEND,
+        *_noise(settings),
+        *_smoothing(settings),
         *_shaping(settings),
-        settings.get("ot") == "flow"
-        and "The optimal-transport distance was approximated by a flow on the sphere.",
-        settings.get("sigma") == "estimated"
-        and "The noise level was estimated from the scan by the Marchenko–Pastur law "
-        "(Veraart et al., 2016).",
         responses is not None
         and responses.gm is not None
         and "Isotropic terms for grey matter and CSF were fitted beside the FOD "
@@ -73,21 +72,62 @@ def paragraph(contents: ReportContents) -> str | None:
     return " ".join(sentence for sentence in sentences if sentence)
 
 
-def _shaping(settings: Mapping[str, object]) -> list[str]:
-    """The steps of narm-plus between its pooling and its FODs, in the version that ran."""
-    is_local = "dispersion_prior" in settings
+def _noise(settings: Mapping[str, Any]) -> list[str]:
+    noise, is_estimated = settings.get("noise") or {}, settings.get("sigma") == "estimated"
+    # Sidecars before 0.5.0 do not say whether there was a floor.
+    floor, is_plus = noise.get("floor"), settings["method"] == "narm-plus"
+    steps = {
+        "The noise level was estimated from the scan by the Marchenko–Pastur law "
+        "(Veraart et al., 2016).": is_estimated,
+        "It was raised to the level that preprocessing had left at order 2.": is_estimated
+        and noise.get("over_plateau", 1) > 1,
+        "The noise level was given.": settings.get("sigma") == "given",
+        "Unless the data were real-valued, their Rician bias was removed.": is_plus
+        and floor is None,
+        "No Rician bias was removed.": is_plus and floor == 0,
+    }
+    sentences = [sentence for sentence, applies in steps.items() if applies]
+    if is_plus and floor:
+        level = "" if floor == 1 else f", at the floor that the scan showed ({floor:.2f} times σ's)"
+        sentences.append(f"The Rician bias was removed (Gudbjartsson and Patz, 1995){level}.")
+    return sentences
+
+
+def _smoothing(settings: Mapping[str, Any]) -> list[str]:
+    method = str(settings["method"])
+    if method == "sn-lasso" or settings.get("radii") == []:
+        return ["The signals were not smoothed spatially."]
+    if shares := settings.get("pooling_shares"):
+        if not (used := [text for kind, text in _BLENDED.items() if any(shares.get(kind, ()))]):
+            return ["Spatial smoothing was tried, but lowered no estimate of the error."]
+        return [
+            f"The signals were smoothed spatially by {' and by '.join(used)}, with the weights "
+            "that minimised Stein's unbiased risk estimate (Stein, 1981)."
+        ]
+    sentences = []
+    if smoother := _SMOOTHERS.get(method):
+        sentences.append(f"The signals were smoothed over similar neighbours by {smoother}.")
+    if settings.get("ot") == "flow":
+        sentences.append("The optimal-transport distance was approximated by a flow on the sphere.")
+    return sentences
+
+
+def _shaping(settings: Mapping[str, Any]) -> list[str]:
+    """The steps of narm-plus between its smoothing and its FODs, in the version that ran."""
+    is_local, penalty = "dispersion_prior" in settings, settings.get("lambda")
     steps = {
         "Each voxel's lobes were given a width of their own: the posterior mean under a prior "
-        "fitted to the scan, from the evidence of the voxel and its six neighbours.": is_local,
+        "fitted to the scan, from the likelihoods of the voxel and its six neighbours.": is_local,
         "All lobes were broadened to the width of the scan's usual single fibre.": (
             not is_local and settings.get("dispersion")
         ),
-        "The FOD's mass was penalised too, and FODs were faded out where their anisotropy could "
-        "not be told from noise.": settings["method"] == "narm-plus",
+        "The FOD's l=0 term was penalised too, and FODs were faded out where their anisotropy "
+        "could not be told from noise.": settings["method"] == "narm-plus",
         "That penalty was released in crossing white matter, as identified by a mixture model of "
         "the scan's own contrast and anisotropy.": "tissue_prior" in settings,
-        "The penalty followed each voxel's noise and residual.": is_local,
-        "The amounts of the tissues were then refitted without the penalty.": is_local,
+        "The penalty followed each voxel's noise and residual.": is_local and not penalty,
+        f"The penalty was fixed at λ = {penalty}.": penalty,
+        "The tissues' signal fractions were then refitted without the penalty.": is_local,
         "Each lobe was averaged with the voxels that it points to.": settings.get("continuation"),
     }
     return [sentence for sentence, applies in steps.items() if applies]
@@ -98,7 +138,9 @@ def _corrections(contents: ReportContents) -> list[str]:
     made = {
         "Volumes were scaled for changes of gain.": repairs.gains,
         "Missing measurements and slice dropouts were replaced by Gaussian-process predictions "
-        "from each voxel's other volumes.": repairs.filled_voxels or repairs.dropouts,
+        "from each voxel's other volumes (Andersson and Sotiropoulos, 2015).": (
+            repairs.filled_voxels or repairs.dropouts
+        ),
         "Volumes that repeated others, or that the others did not predict, were left out.": (
             repairs.left_out
         ),
@@ -115,47 +157,3 @@ def _corrections(contents: ReportContents) -> list[str]:
 def references(text: str) -> list[str]:
     """The works that `text` cites."""
     return [reference for citation, reference in _WORKS.items() if f"({citation})" in text]
-
-
-def image_facts(contents: ReportContents) -> dict[str, str]:
-    voxels = contents.fod.voxels
-    sides = np.linalg.norm(voxels.affine[:3, :3], axis=0)
-    facts = {
-        "Grid": f"{' × '.join(map(str, voxels.shape))} voxels of "
-        f"{' × '.join(f'{side:.3g}' for side in sides)} mm",
-        "FOD degree": str(contents.fod.lmax),
-    }
-    if contents.scan is not None:
-        table = contents.scan.gradients
-        shells = zip(np.bincount(table.shell_of), table.shells, strict=True)
-        facts["Volumes"] = ", ".join(f"{count} at b={b_value:.0f}" for count, b_value in shells)
-        facts["Distinct directions"] = str(table.distinct_directions)
-    return facts
-
-
-def response_origin(responses: Responses) -> str:
-    """What the single-fibre response records of its making."""
-    wm, text = responses.wm, ""
-    if wm.voxel_count:
-        text += f" It was estimated from {wm.voxel_count:,} voxels."
-    if wm.eigenvalues:
-        along, across = 1e3 * np.array(wm.eigenvalues)
-        text += (
-            f" Its diffusivity is {along:.2f} along the fibre and {across:.2f} across, in µm²/ms."
-        )
-    return text
-
-
-def versions(contents: ReportContents) -> dict[str, str]:
-    libraries = ", ".join(f"{name} {_version_of(name)}" for name in _LIBRARIES)
-    return {
-        "Fitted by": f"narm {contents.fitted_by}" if contents.fitted_by else "not recorded",
-        "Report by": f"narm {VERSION} on Python {platform.python_version()}, {libraries}",
-    }
-
-
-def _version_of(library: str) -> str:
-    try:
-        return metadata.version(library)
-    except metadata.PackageNotFoundError:
-        return "(version unknown)"

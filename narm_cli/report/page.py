@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.model.fod import Peaks
-from narm_cli.report import canvas, charts, contrast, damage, glyphs, maps, methods
+from narm_cli.report import canvas, charts, contrast, damage, facts, glyphs, maps, methods
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.crossings import crossing_region
 from narm_cli.report.findings import findings
@@ -49,7 +49,7 @@ def render(contents: ReportContents, peaks: Peaks | None = None) -> str:
         sections=sections,
         paragraph=paragraph,
         references=methods.references(paragraph or ""),
-        facts=methods.image_facts(contents) | methods.versions(contents),
+        facts=facts.image_facts(contents) | facts.versions(contents),
     )
     # A file name that is not UTF-8 reaches us with surrogates, which no page can hold.
     return page.encode(errors="backslashreplace").decode()
@@ -118,7 +118,7 @@ def _map_sections(
     if contents.neighbours is not None:
         yield _section(
             "Effective number of neighbours",
-            "How many voxels each estimate pools; 1 is no smoothing. It should be high within "
+            "How many voxels each estimate averages; 1 is no smoothing. It should be high within "
             "uniform tissue and fall where the fibres change.",
             maps.scalar_map(planes, _where_positive(contents.neighbours), "voxels", 1),
         )
@@ -168,7 +168,7 @@ def _input_sections(contents: ReportContents) -> Iterator[_Section]:
         yield _section(
             "Response",
             "A fibre's signal should be lowest along it, and rise smoothly towards 90°."
-            + methods.response_origin(contents.responses),
+            + facts.response_origin(contents.responses),
             charts.response_chart(contents.responses),
         )
     if contents.gradients is not None and contents.gradients.scores:

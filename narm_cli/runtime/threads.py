@@ -18,7 +18,8 @@ _BLAS_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 _REQUEST_VARIABLES = ("NUMBA_NUM_THREADS", *_BLAS_VARIABLES)
-_SCHEDULER_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS")
+# Of SLURM, Grid Engine, PBS Professional, Torque and LSF.
+_SCHEDULER_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
 
 _budget: int | None = None
 
@@ -73,10 +74,17 @@ def thread_budget(count: int | None) -> Iterator[None]:
 def _allowances() -> list[int]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quota = cgroups.cpu_quota()
-    return [cores or 1, *_counts_in(_SCHEDULER_VARIABLES), *([math.ceil(quota)] if quota else [])]
+    # LSF's count is over all of a job's hosts. This has each host and its slots, the job's own
+    # first.
+    on_host = _counts(os.environ.get("LSB_MCPU_HOSTS", "").split()[1:2])
+    allocated = [*_counts_in(_SCHEDULER_VARIABLES), *on_host]
+    return [cores or 1, *allocated, *([math.ceil(quota)] if quota else [])]
 
 
 def _counts_in(variables: Iterable[str]) -> list[int]:
     # OpenMP allows a list, whose first entry is the outermost level.
-    words = (os.environ.get(name, "").split(",")[0].strip() for name in variables)
+    return _counts(os.environ.get(name, "").split(",")[0].strip() for name in variables)
+
+
+def _counts(words: Iterable[str]) -> list[int]:
     return [int(word) for word in words if word.isdecimal() and int(word) > 0]

@@ -34,7 +34,7 @@ def tile(*blocks: np.ndarray) -> Tiles:
 
 
 def columns(rows: int) -> np.ndarray:
-    """Zeroed, aligned space for `rows` rows, and for the spare rows that `multiply` overwrites."""
+    """Zeroed, aligned space for `rows` rows, and for the extra rows that `multiply` overwrites."""
     size = (rows + ROWS) * WIDTH
     space = np.zeros(size + _CACHE_LINE, np.float32)
     start = -space.ctypes.data // 4 % _CACHE_LINE

@@ -1,1 +1,1 @@
-"""The smoothing loop and its parts: neighbourhoods, weights, pooling and stopping."""
+"""The smoothing loop and its parts: neighbourhoods, weights, smoothing and stopping."""

@@ -1,4 +1,4 @@
-"""Weights of neighbours, and the signal pooled with them."""
+"""Weights of neighbours, and the signal smoothed with them."""
 
 from dataclasses import dataclass
 

@@ -15,7 +15,7 @@ from narm_cli.runtime.lanes import WIDTH, filled, load, root, total
 from narm_cli.smoothing.neighbours import padded
 from narm_cli.sphere import distances, grids, harmonics
 
-_GRID_DEGREE = 12
+_GRID_LMAX = 12
 _SINKHORN_BATCH = 256
 
 
@@ -69,7 +69,7 @@ def euclidean(embed: Callable[[np.ndarray], np.ndarray]) -> Distance:
 @cache
 def _grid_projection() -> np.ndarray:
     """Orthonormal harmonics on the grid, over √2: both distances above carry that factor."""
-    return np.linalg.qr(harmonics.basis(grids.fod_grid(), _GRID_DEGREE))[0] / np.sqrt(2)
+    return np.linalg.qr(harmonics.basis(grids.fod_grid(), _GRID_LMAX))[0] / np.sqrt(2)
 
 
 def _between(

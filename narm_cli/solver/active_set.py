@@ -57,7 +57,7 @@ def _fit(
 ) -> None:
     grams, costs, least_gain = problem
     active, factor, vectors = scratch
-    amounts, whitened, target, inverse = vectors[0], vectors[1], vectors[2], vectors[3]
+    fractions, whitened, target, inverse = vectors[0], vectors[1], vectors[2], vectors[3]
     atoms = products.shape[2]
     gradient = np.empty(atoms)
     bits = gradient.view(np.int64)
@@ -89,7 +89,7 @@ def _fit(
                     break
                 entering = False
 
-                # Move towards the optimum on these atoms, as far as all amounts stay positive.
+                # Move towards the optimum on these atoms, as far as all fractions stay positive.
                 step, leaving = 1.0, -1
                 for row in range(size):
                     target[row] = whitened[row]
@@ -98,22 +98,22 @@ def _fit(
                     target[row] = value
                     for column in range(row):
                         target[column] -= factor[row, column] * value
-                    if value < 0 and amounts[row] < step * (amounts[row] - value):
-                        step, leaving = amounts[row] / (amounts[row] - value), row
+                    if value < 0 and fractions[row] < step * (fractions[row] - value):
+                        step, leaving = fractions[row] / (fractions[row] - value), row
                 for row in range(size):
-                    amounts[row] += step * (target[row] - amounts[row])
+                    fractions[row] += step * (target[row] - fractions[row])
                 if leaving >= 0:
                     size, valid = size - 1, leaving
                     for row in range(leaving, size):
-                        active[row], amounts[row] = active[row + 1], amounts[row + 1]
+                        active[row], fractions[row] = active[row + 1], fractions[row + 1]
                     continue
 
                 for atom in range(atoms):
                     gradient[atom] = slopes[atom]
                 for row in range(size):
-                    amount, used = amounts[row], active[row]
+                    fraction, used = fractions[row], active[row]
                     for atom in range(atoms):
-                        gradient[atom] -= amount * gram[used, atom]
+                        gradient[atom] -= fraction * gram[used, atom]
                 # Positive numbers sort as their bits do, and a maximum of integers is vectorised.
                 best = 0
                 for atom in range(atoms):
@@ -121,10 +121,10 @@ def _fit(
                 best &= _INDEX_MASK
                 if size == len(active) or not gradient[best] > 1e-7:
                     break
-                active[size], amounts[size], entering = best, 0, True
+                active[size], fractions[size], entering = best, 0, True
                 size += 1
             total = 0.0
             for row in range(size):
                 cost = penalties[voxel] * costs[which, active[row]]
-                total += whitened[row] ** 2 + 2 * cost * amounts[row]
+                total += whitened[row] ** 2 + 2 * cost * fractions[row]
             explained[voxel, which], sizes[voxel, which] = total, size

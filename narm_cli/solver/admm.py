@@ -11,8 +11,8 @@ from narm_cli.runtime.tiles import columns
 from narm_cli.solver.iteration import (
     CHANGE,
     GRID_GROWTH,
+    L0_WEIGHT,
     LANE_ROWS,
-    MASS_WEIGHT,
     NEEDLET_GROWTH,
     OLD_THRESHOLD,
     THRESHOLD,
@@ -37,7 +37,7 @@ def run(
     most_iterations: int,
     states: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve each row of `voxels` = (projected signals, λ, mass weight, first ρ, tolerance).
+    """Solve each row of `voxels` = (projected signals, λ, l=0 weight, first ρ, tolerance).
 
     All are float32. `states` holds the start and receives the end, unless it has no rows. Returns
     the solutions and the iterations that each took, negated where they ran out.
@@ -58,7 +58,7 @@ def _run(
     most_iterations: int,
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    signals, penalties, mass_weights, first_rhos, tolerances = voxels
+    signals, penalties, l0_weights, first_rhos, tolerances = voxels
     states, solutions, iterations, occupants = outputs
     state, last = scratch.state, states.shape[1] - 1
     waiting, busy = 0, 0
@@ -66,7 +66,7 @@ def _run(
         for lane in range(WIDTH):
             if occupants[lane] < 0 and waiting < len(signals):
                 _admit(scratch, lane, signals[waiting], states, waiting)
-                scratch.lane[MASS_WEIGHT, lane] = mass_weights[waiting]
+                scratch.lane[L0_WEIGHT, lane] = l0_weights[waiting]
                 rho = state[last, lane] if state[last, lane] > 0 else first_rhos[waiting]
                 _set_rho(ops, scratch, lane, last, penalties[waiting], float(rho))
                 occupants[lane], waiting, busy = waiting, waiting + 1, busy + 1

@@ -17,7 +17,7 @@ from narm_cli.runtime.lanes import Lanes, broadcast, filled, load, store
 from narm_cli.runtime.tiles import Tiles, multiply
 
 LANE_ROWS = 6
-CHANGE, THRESHOLD, OLD_THRESHOLD, NEEDLET_GROWTH, GRID_GROWTH, MASS_WEIGHT = range(LANE_ROWS)
+CHANGE, THRESHOLD, OLD_THRESHOLD, NEEDLET_GROWTH, GRID_GROWTH, L0_WEIGHT = range(LANE_ROWS)
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -187,7 +187,7 @@ def _bounds(
     high = broadcast(ops.penalty_weights, orbit) * load(scratch.lane, threshold_row)
     if orbit:
         return filled(-1) * high, high
-    high = high * load(scratch.lane, MASS_WEIGHT)
+    high = high * load(scratch.lane, L0_WEIGHT)
     return high, high
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from narm_cli.model.design import Design
-from narm_cli.solver.problem import Effort, Problem, Solution
+from narm_cli.solver.problem import Problem, Solution, StoppingRule
 from narm_cli.sphere import needlets
 
 # The path starts this far below λ_max, and falls by this factor at each step.
@@ -15,7 +15,7 @@ _PATH_FACTOR = 4.0
 _LEAST_PENALTY = 1e-4
 _LEVEL_SLOPE = 1e-3
 # A looser solve stalls, and that passes for a level RSS.
-_PATH_EFFORT = Effort(tolerance=1.5e-3, most_iterations=100)
+_PATH_RULE = StoppingRule(tolerance=1.5e-3, most_iterations=100)
 
 _PIECE = 4096
 _NOISE_DRAWS = 20_000
@@ -35,7 +35,7 @@ class NeedletScores:
         self._first = design.shell_count
         fibres = design.fibres[self._first :]
         frame = needlets.frame(design.lmax)
-        # Degree 2 has only the level-1 needlets, and level 0 has no even degree at all.
+        # Order 2 has only the level-1 needlets, and level 0 has no even SH order at all.
         frame = frame[:, np.abs(frame[1:]).sum(axis=0) > 0]
         self._matrix = (fibres @ frame).astype(np.float32)
         self._fibres, self._frame = fibres, frame
@@ -65,13 +65,13 @@ def solve_where_rss_levels_off(
     signals: np.ndarray,
     largest: np.ndarray,
     unexplained: np.ndarray,
-    effort: Effort,
+    stopping_rule: StoppingRule,
 ) -> tuple[Solution, np.ndarray]:
     """Lower each voxel's λ, with warm starts, until |Δlog RSS / Δlog λ| is under 0.001.
 
     `largest` is λ_max, and `unexplained` is the part of the RSS that lies outside
-    the coordinates of `signals`. Returns the solution at the chosen λ, polished with `effort`,
-    and that λ.
+    the coordinates of `signals`. Returns the solution at the chosen λ, polished with
+    `stopping_rule`, and that λ.
     """
     penalties = np.maximum(largest * _PATH_START, _LEAST_PENALTY)
     states = problem.cold_states(len(signals))
@@ -79,11 +79,11 @@ def solve_where_rss_levels_off(
     live = np.arange(len(signals))
     while len(live):
         own_states = states[live]
-        fitted = problem.solve(signals[live], penalties[live], _PATH_EFFORT, own_states)
+        fitted = problem.solve(signals[live], penalties[live], _PATH_RULE, own_states)
         states[live] = own_states
         rss = problem.rss(signals[live], fitted.coefficients) + unexplained[live] + 1e-12
         falling = np.log(last_rss[live] / rss) >= _LEVEL_SLOPE * np.log(_PATH_FACTOR)
         last_rss[live] = rss
         live = live[falling & (penalties[live] > _LEAST_PENALTY)]
         penalties[live] = np.maximum(penalties[live] / _PATH_FACTOR, _LEAST_PENALTY)
-    return problem.solve(signals, penalties, effort, states), penalties
+    return problem.solve(signals, penalties, stopping_rule, states), penalties

@@ -11,17 +11,17 @@ from narm_cli.solver import admm
 from narm_cli.solver.iteration import Operators
 from narm_cli.sphere import grids, harmonics, mirrors, needlets
 
-# ρ never falls below this share of the design's curvature at degree 2.
+# ρ never falls below this share of the design's curvature at order 2.
 _LEAST_RHO = 1e-4
 
 
 @dataclass(frozen=True)
-class Pace:
+class AdmmParameters:
     """What changes only how fast ADMM converges. The defaults suit the published methods.
 
     Attributes:
         grid_weight: The grid's ρ over the needlets'. It is fixed, so all voxels share matrices.
-        first_rho: Where ρ starts, as a share of the design's curvature at degree 2.
+        first_rho: Where ρ starts, as a share of the design's curvature at order 2.
         rho_per_gradient: Where ρ moves to, in units of the gradient over the solution.
         relaxation: The length of a step, under 2.
         round_length: The iterations for each update of the needlets: 1, 2, 5 or 10. More than one
@@ -50,7 +50,7 @@ class Mesh:
 
 
 @dataclass(frozen=True)
-class Effort:
+class StoppingRule:
     """When ADMM stops: the relative size of its step, perhaps for each voxel, or a number of
     iterations."""
 
@@ -70,9 +70,10 @@ class Solution:
 class Problem:
     """Minimise ½‖y − A(f, t)‖² + λ‖β‖₁ subject to f = Cβ, f ≥ 0 on the grid, and t ≥ 0.
 
-    `design` is A. Its first columns belong to the FOD's SH coefficients f up to degree `lmax`,
-    and any others to the amounts t of isotropic tissues. The constant in β, which is f_00, has a
-    weight of its own in the penalty.
+    `design` is A. Its first columns belong to the FOD's SH coefficients f up to order `lmax`,
+    and any others to the fractions t of isotropic tissues. The constant in β, which is f_00, has a
+    weight of its own in the penalty. Singular values of A under `least_gain` times its gain at SH
+    order 2 are dropped, since each would cost the solver a row.
 
     The solver works in coordinates where C has orthonormal rows and the grid's Gram matrix is
     diagonal. ADMM's linear system is then a diagonal plus the low-rank design, so each voxel
@@ -83,13 +84,15 @@ class Problem:
         self,
         design: np.ndarray,
         lmax: int,
-        pace: Pace | None = None,
+        parameters: AdmmParameters | None = None,
         mesh: Mesh | None = None,
+        least_gain: float = 0.0,
     ) -> None:
-        self.design, pace = design, pace or Pace()
+        design = _without_faint(design, least_gain) if least_gain else design
+        self.design, parameters = design, parameters or AdmmParameters()
         tissues = design.shape[1] - harmonics.coefficient_count(lmax)
         to_sh, damping, penalty_weights, frame_blocks, grid_blocks = _splits(
-            lmax, tissues, pace.grid_weight, mesh or Mesh()
+            lmax, tissues, parameters.grid_weight, mesh or Mesh()
         )
         # The constant stands four times at half its size.
         penalty_weights = np.r_[0.5, penalty_weights[1:]]
@@ -99,7 +102,7 @@ class Problem:
 
         fibres = design[:, : design.shape[1] - tissues]
         curvature = float(np.sum(fibres[:, 1:6] ** 2) / 5 if lmax else np.sum(fibres**2))
-        self._first_rho = pace.first_rho * curvature
+        self._first_rho = parameters.first_rho * curvature
         self._to_sh = _single(to_sh.T)
         self._project = _single(left[:, kept])
         self._ops = Operators(
@@ -114,9 +117,9 @@ class Problem:
             damping=_single(damping),
             curvature=_single(singular[kept] ** 2),
             least_rho=_LEAST_RHO * curvature,
-            rho_per_gradient=pace.rho_per_gradient,
-            relaxation=pace.relaxation,
-            round_length=pace.round_length,
+            rho_per_gradient=parameters.rho_per_gradient,
+            relaxation=parameters.relaxation,
+            round_length=parameters.round_length,
         )
 
     def cold_states(self, count: int) -> np.ndarray:
@@ -127,14 +130,14 @@ class Problem:
         self,
         signals: np.ndarray,
         penalties: np.ndarray,
-        effort: Effort,
+        stopping_rule: StoppingRule,
         states: np.ndarray | None = None,
-        mass_weights: np.ndarray | float = 0.0,
+        l0_weights: np.ndarray | float = 0.0,
     ) -> Solution:
         """Solve for each row of `signals` with its own λ and weight of f_00, on this thread."""
-        weights = np.full(len(signals), mass_weights, np.float32)
+        weights = np.full(len(signals), l0_weights, np.float32)
         first_rhos = np.full(len(signals), self._first_rho, np.float32)
-        tolerances = np.full(len(signals), effort.tolerance, np.float32)
+        tolerances = np.full(len(signals), stopping_rule.tolerance, np.float32)
         voxels = (
             _single(signals) @ self._project,
             _single(penalties),
@@ -142,7 +145,7 @@ class Problem:
             first_rhos,
             tolerances,
         )
-        most, cold = int(effort.most_iterations), self.cold_states(0)
+        most, cold = int(stopping_rule.most_iterations), self.cold_states(0)
         solutions, iterations = admm.run(
             self._ops, voxels, most, cold if states is None else states
         )
@@ -160,6 +163,12 @@ class Problem:
     def products_per_iteration(self) -> int:
         """The multiply-adds in matrix products of one voxel's iteration, in rounds of one."""
         return sum(len(part.values) for part in self._ops if isinstance(part, Tiles))
+
+
+def _without_faint(design: np.ndarray, least_gain: float) -> np.ndarray:
+    left, gains, right = np.linalg.svd(design.astype(np.float64), full_matrices=False)
+    gains[gains < least_gain * np.linalg.norm(design[:, 1:6]) / np.sqrt(5)] = 0
+    return (left * gains) @ right
 
 
 @cache

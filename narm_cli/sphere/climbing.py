@@ -1,6 +1,6 @@
 """From a point on the sphere to the nearest maximum of a function given by even harmonics.
 
-A function of degree L is rewritten as a homogeneous polynomial of degree L, whose derivatives are
+A function of SH order L is rewritten as a homogeneous polynomial of degree L, whose derivatives are
 cheap and have no poles.
 """
 

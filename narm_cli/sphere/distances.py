@@ -90,8 +90,8 @@ def _unit_mass(coefficients: np.ndarray) -> np.ndarray:
     return scaled
 
 
-def _degree(count: int) -> int:
-    lmax = harmonics.degree_of(count)
+def _lmax(count: int) -> int:
+    lmax = harmonics.lmax_of(count)
     if lmax is None:
         raise ValueError(f"{count} is not a number of even spherical harmonics")
     return lmax
@@ -99,18 +99,18 @@ def _degree(count: int) -> int:
 
 @cache
 def _grid_basis(count: int) -> np.ndarray:
-    return harmonics.basis(grids.fod_grid(), _degree(count))
+    return harmonics.basis(grids.fod_grid(), _lmax(count))
 
 
 @cache
 def _flow_matrix(count: int) -> np.ndarray:
-    lmax, axes, step = _degree(count), grids.spiral(_FLOW_AXES), 1e-5
+    lmax, axes, step = _lmax(count), grids.spiral(_FLOW_AXES), 1e-5
     east = np.cross([0.0, 0.0, 1.0], axes)
     east /= np.linalg.norm(east, axis=1, keepdims=True)
     slopes = [
         harmonics.basis(axes + step * tangent, lmax) - harmonics.basis(axes - step * tangent, lmax)
         for tangent in (east, np.cross(axes, east))
     ]
-    degree = harmonics.degrees(lmax)
-    field = np.concatenate(slopes) / (2 * step * np.maximum(degree * (degree + 1), 1))
+    order = harmonics.orders(lmax)
+    field = np.concatenate(slopes) / (2 * step * np.maximum(order * (order + 1), 1))
     return np.ascontiguousarray(field.T * 4 * np.pi / _FLOW_AXES, np.float32)

@@ -1,41 +1,41 @@
-"""Real, orthonormal, even spherical harmonics in MRtrix3's order: index l(l+1)/2 + m."""
+"""Real, orthonormal, even spherical harmonics in MRtrix3's layout: index l(l+1)/2 + m."""
 
 import numpy as np
 
 
 def coefficient_count(lmax: int) -> int:
-    """How many even harmonics there are up to degree `lmax`."""
+    """How many even harmonics there are up to order `lmax`."""
     return (lmax + 1) * (lmax + 2) // 2
 
 
-def degree_of(count: int) -> int | None:
-    """The even degree that has `count` coefficients, or None if there is none."""
+def lmax_of(count: int) -> int | None:
+    """The even SH order that has `count` coefficients, or None if there is none."""
     lmax = round((np.sqrt(8 * count + 1) - 3) / 2)
     return lmax if lmax >= 0 and lmax % 2 == 0 and coefficient_count(lmax) == count else None
 
 
-def degree_in_use(coefficients: np.ndarray) -> int:
-    """The highest degree at which any row of `coefficients` is not zero."""
-    used = degrees(degree_of(coefficients.shape[1]) or 0)
+def lmax_in_use(coefficients: np.ndarray) -> int:
+    """The highest SH order at which any row of `coefficients` is not zero."""
+    used = orders(lmax_of(coefficients.shape[1]) or 0)
     return int(used[coefficients[:, : len(used)].any(axis=0)].max(initial=0))
 
 
-def degrees(lmax: int) -> np.ndarray:
-    """The degree l of each coefficient."""
+def orders(lmax: int) -> np.ndarray:
+    """The order l of each coefficient."""
     even = np.arange(0, lmax + 1, 2)
     return np.repeat(even, 2 * even + 1)
 
 
 def blur(widths: np.ndarray | float, lmax: int) -> np.ndarray:
     """The factors exp(−w·l(l+1)) that widen a lobe by each of `widths`, on a new last axis."""
-    degree = degrees(lmax)
-    return np.exp(-np.multiply.outer(widths, degree * (degree + 1)))
+    order = orders(lmax)
+    return np.exp(-np.multiply.outer(widths, order * (order + 1)))
 
 
-def orders(lmax: int) -> np.ndarray:
-    """The order m of each coefficient."""
-    degree = degrees(lmax)
-    return np.arange(len(degree)) - degree * (degree + 1) // 2
+def phases(lmax: int) -> np.ndarray:
+    """The phase m of each coefficient."""
+    order = orders(lmax)
+    return np.arange(len(order)) - order * (order + 1) // 2
 
 
 def basis(directions: np.ndarray, lmax: int) -> np.ndarray:
@@ -44,11 +44,11 @@ def basis(directions: np.ndarray, lmax: int) -> np.ndarray:
 
     x, y, z = np.asarray(directions, dtype=np.float64).T
     polar = np.arctan2(np.hypot(x, y), z)[:, None]
-    order = orders(lmax)
-    phase = np.abs(order) * np.arctan2(y, x)[:, None]
-    legendre = sph_legendre_p(degrees(lmax), np.abs(order), polar)[0]
-    around = np.where(order < 0, np.sin(phase), np.cos(phase))
-    return legendre * around * np.where(order == 0, 1.0, np.sqrt(2.0))
+    phase = phases(lmax)
+    angle = np.abs(phase) * np.arctan2(y, x)[:, None]
+    legendre = sph_legendre_p(orders(lmax), np.abs(phase), polar)[0]
+    around = np.where(phase < 0, np.sin(angle), np.cos(angle))
+    return legendre * around * np.where(phase == 0, 1.0, np.sqrt(2.0))
 
 
 def zonal_basis(cosines: np.ndarray, lmax: int) -> np.ndarray:
@@ -58,8 +58,8 @@ def zonal_basis(cosines: np.ndarray, lmax: int) -> np.ndarray:
     return legendre * np.sqrt((2 * even + 1) / (4 * np.pi))
 
 
-def with_degree(coefficients: np.ndarray, lmax: int) -> np.ndarray:
-    """Coefficients (..., any) cut or zero-padded to degree `lmax`."""
+def with_lmax(coefficients: np.ndarray, lmax: int) -> np.ndarray:
+    """Coefficients (..., any) cut or zero-padded to order `lmax`."""
     count = coefficient_count(lmax)
     padding = [(0, 0)] * (coefficients.ndim - 1) + [(0, max(count - coefficients.shape[-1], 0))]
     return np.pad(coefficients[..., :count], padding)

@@ -12,9 +12,9 @@ from narm_cli.sphere import harmonics
 
 def parity_classes(lmax: int) -> np.ndarray:
     """Each harmonic's class: 1 if it is odd in x, plus 2 if it is odd in y."""
-    order = harmonics.orders(lmax)
-    odd_in_y = order < 0
-    return (np.abs(order) + odd_in_y) % 2 + 2 * odd_in_y
+    phase = harmonics.phases(lmax)
+    odd_in_y = phase < 0
+    return (np.abs(phase) + odd_in_y) % 2 + 2 * odd_in_y
 
 
 def fold(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

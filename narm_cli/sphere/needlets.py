@@ -16,11 +16,11 @@ def window(x: np.ndarray) -> np.ndarray:
 
 def level_spectrum(level: int, lmax: int) -> np.ndarray:
     """The factor √w·b(l/2^j) that turns Y_lm at a centre of level j into its needlet."""
-    return np.sqrt(4 * np.pi / (12 * 4**level)) * window(harmonics.degrees(lmax) / 2**level)
+    return np.sqrt(4 * np.pi / (12 * 4**level)) * window(harmonics.orders(lmax) / 2**level)
 
 
 def frame(lmax: int) -> np.ndarray:
-    """The matrix C (coefficients, 511) from needlet to SH coefficients, cut at degree `lmax`.
+    """The matrix C (coefficients, 511) from needlet to SH coefficients, cut at order `lmax`.
 
     Column 0 is the constant. Levels 0 to 3 follow, each on the HEALPix axes of nside 2^j.
     """

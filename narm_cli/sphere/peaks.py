@@ -38,24 +38,24 @@ def find_peaks(
     counts = np.empty(len(coefficients), np.uint8)
 
     def work(chunk: slice) -> None:
-        # A few sharp rows must not make all the others be searched at their degree.
+        # A few sharp rows must not make all the others be searched at their SH order.
         last = coefficients.shape[1] - np.argmax(coefficients[chunk, ::-1] != 0, axis=1)
         order = chunk.start + np.argsort(last, kind="stable")
         for rows in np.array_split(order, len(order) // 256 + 1):
-            vectors[rows], counts[rows] = peaks_of_block(coefficients[rows], num, threshold)
+            vectors[rows], counts[rows] = _block_peaks(coefficients[rows], num, threshold)
 
     for_chunks(len(coefficients), 4096, work, "finding peaks")
     return vectors, counts
 
 
-def peaks_of_block(
+def _block_peaks(
     coefficients: np.ndarray, num: int, threshold: float = DEFAULT_THRESHOLD
 ) -> tuple[np.ndarray, np.ndarray]:
     """`find_peaks` for a few hundred rows, on the calling thread."""
     vectors = np.full((len(coefficients), num, 3), np.nan, np.float32)
     counts = np.zeros(len(coefficients), np.uint8)
-    # Broad lobes leave the higher degrees zero, and a lower degree is searched faster.
-    lmax = harmonics.degree_in_use(coefficients)
+    # Broad lobes leave the higher SH orders zero, and a lower SH order is searched faster.
+    lmax = harmonics.lmax_in_use(coefficients)
     if not lmax:
         return vectors, counts
     coefficients = coefficients[:, : harmonics.coefficient_count(lmax)]

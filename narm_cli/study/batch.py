@@ -1,6 +1,5 @@
 """A study from its input folder to its derivatives."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Sequence
@@ -15,10 +14,11 @@ from narm_cli.io.outputs import new_file
 from narm_cli.io.paths import is_there
 from narm_cli.io.results.sidecars import load_sidecar, to_json
 from narm_cli.io.scans import ScanFiles
-from narm_cli.io.tables.responses import load_response, load_responses, save_responses
+from narm_cli.io.tables.responses import load_responses, save_responses
 from narm_cli.jobs.fit import FitJob, RecordedFit, require_tissues
 from narm_cli.runtime.messages import counted
 from narm_cli.study import summary
+from narm_cli.study.comparability import warn_if_mixed_methods, warn_if_mixed_settings
 from narm_cli.study.derivatives import (
     Derivatives,
     remove_images,
@@ -26,10 +26,9 @@ from narm_cli.study.derivatives import (
     start_dataset,
 )
 from narm_cli.study.discovery import StudyScan, find_scans, of_participants
-from narm_cli.study.earlier_methods import question_methods
-from narm_cli.study.group_response import GroupResponse
+from narm_cli.study.group_response import GroupResponse, checksum
 from narm_cli.study.multipart import with_multipart_notes
-from narm_cli.study.parts import save_parts
+from narm_cli.study.parts import bids_fields, save_parts
 from narm_cli.study.runners import Runner, RunnerLostError
 from narm_cli.study.screening import reasons_to_leave_out
 
@@ -68,7 +67,7 @@ class BatchJob:
             job = self
             if self.group_response:
                 group = GroupResponse(self.out, self.options, self.command, self.force)
-                job = replace(self, responses=group.files(everyone, chosen[0], run_tasks))
+                job = replace(self, responses=group.files(everyone, chosen, run_tasks))
             failed = job._fit_all([Derivatives(self.out, scan) for scan in chosen], run_tasks)
         except RunnerLostError as error:
             summary.write_summary(self.out, everyone, left_out)
@@ -76,7 +75,9 @@ class BatchJob:
                 f"{error} The scans that are left are pending in {table}; run the same command "
                 "again to fit them."
             ) from error
-        question_methods(summary.write_summary(self.out, everyone, left_out))
+        outcomes = summary.write_summary(self.out, everyone, left_out)
+        warn_if_mixed_methods(outcomes)
+        warn_if_mixed_settings(outcomes)
         if failed:
             raise BatchError(
                 f"{len(failed)} of {len(chosen)} scans failed: {', '.join(sorted(failed))}. "
@@ -162,7 +163,8 @@ class BatchJob:
         from narm_cli.study.overview import overview
 
         figures, thumbnail = overview(fitted.scan, fitted.result)
-        record = fitted.record | {"batch_settings": settings, "white_matter": figures}
+        record = fitted.record | bids_fields(files.scan, fitted.record)
+        record |= {"batch_settings": settings, "white_matter": figures}
         job.save(replace(fitted, record=record))
         save_responses(files.responses, fitted.result.responses, command=self.command)
         save_parts(files, fitted.result, record, with_five_tissues=self.five_tissues)
@@ -202,8 +204,7 @@ class BatchJob:
         if self.b0_threshold is not None:
             chosen["b0_threshold"] = self.b0_threshold
         if self.responses:
-            rows = sorted(load_response(path).coefficients.tobytes() for path in self.responses)
-            chosen["response"] = hashlib.sha256(b"".join(rows)).hexdigest()[:16]
+            chosen["response"] = checksum(self.responses)
         return json.loads(to_json(chosen))
 
 

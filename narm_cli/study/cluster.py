@@ -34,8 +34,8 @@ _ONE_AT_A_TIME = threading.Lock()
 
 _OUT_OF_MEMORY = (
     "Its worker died each time that it ran, most likely for lack of memory. Give each worker "
-    "more (`--memory-limit`, or the job's memory), or give the scan a tighter mask. The workers' "
-    "logs tell the cause."
+    "more (`--memory-limit`, or the job's memory; Dask stops a worker at 95% of it), or give the "
+    "scan a tighter mask. The workers' logs tell the cause."
 )
 
 

@@ -1,6 +1,8 @@
 """The mean response of a study, which every job of an array must arrive at alike."""
 
+import hashlib
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,12 +13,27 @@ from narm_cli.estimators.options import FitOptions
 from narm_cli.io.paths import is_there
 from narm_cli.io.tables.responses import load_response, save_responses
 from narm_cli.model.response import Responses
+from narm_cli.runtime.messages import counted
 from narm_cli.study.derivatives import Derivatives, group_responses, remove_stale_tissues
 from narm_cli.study.discovery import StudyScan
 from narm_cli.study.mean_response import mean_responses, same_shells
+from narm_cli.study.outcomes import outcome_of
 from narm_cli.study.runners import Runner
 
 log = logging.getLogger("narm")
+
+
+def checksum(paths: Iterable[Path]) -> str:
+    """Of the coefficients in some response files, in any order."""
+    rows = sorted(load_response(path).coefficients.tobytes() for path in paths)
+    return hashlib.sha256(b"".join(rows)).hexdigest()[:16]
+
+
+def _checksum_if_any(paths: list[Path]) -> str | None:
+    try:
+        return checksum(filter(is_there, paths)) if is_there(paths[0]) else None
+    except InputError:
+        return None  # --force is the remedy for a damaged mean.
 
 
 @dataclass(frozen=True)
@@ -29,21 +46,39 @@ class GroupResponse:
     force: bool
 
     def files(
-        self, scans: list[StudyScan], first: StudyScan, run_tasks: Runner
+        self, scans: list[StudyScan], chosen: list[StudyScan], run_tasks: Runner
     ) -> tuple[Path, ...]:
-        """The mean over `scans`. Once written it stays, so that later scans get the same."""
+        """The mean over `scans`. Once written it stays, so that later scans get the same.
+
+        Only `force` replaces it. The run is about to fit the `chosen` scans.
+        """
         paths = group_responses(self.out)
         if self.force or not is_there(paths[0]):
             # Jobs that run at once each start at their own scan, and so share the work.
-            start = scans.index(first)
+            start = scans.index(chosen[0])
             tasks = {s.name: partial(self._estimate, s) for s in scans[start:] + scans[:start]}
             failures = {name: failure for name, failure in run_tasks(tasks) if failure}
             for name, failure in failures.items():
                 log.warning("%s is left out of the group response: %s", name, failure)
             mean = self._mean([scan for scan in scans if scan.name not in failures])
+            earlier = _checksum_if_any(paths)
             self._save(paths, mean)
+            if earlier and earlier != _checksum_if_any(paths):
+                self._warn_of_stale([scan for scan in scans if scan not in chosen], earlier)
         log.info("the group response is %s", paths[0])
         return tuple(filter(is_there, paths))
+
+    def _warn_of_stale(self, scans: list[StudyScan], earlier: str) -> None:
+        """Name those of the `scans` that were fitted with the mean of the `earlier` checksum."""
+        fits = [(scan, outcome_of(Derivatives(self.out, scan)).fit) for scan in scans]
+        stale = [scan for scan, fit in fits if fit and fit.settings.get("response") == earlier]
+        if stale:
+            log.warning(
+                "--force has replaced the group response, on which %s relied. To fit them with the "
+                "new one, run the same command with --participant-label %s.",
+                counted(len(stale), "other finished scan"),
+                " ".join(sorted({scan.entities["sub"] for scan in stale})),
+            )
 
     def _estimate(self, scan: StudyScan) -> None:
         paths = Derivatives(self.out, scan).own_responses

@@ -15,12 +15,13 @@ from narm_cli.study.derivatives import Derivatives
 from narm_cli.version import VERSION
 
 # The releases from which on a method's results cannot be compared with those before.
-_CHANGES = {"narm-plus": ((0, 2, 0), (0, 3, 0), (0, 4, 0))}
+_CHANGES = {"narm-plus": ((0, 2, 0), (0, 3, 0), (0, 4, 0), (0, 5, 0))}
 
 
 @dataclass(frozen=True)
 class FitFacts:
-    """What the summaries tell of a finished scan. `figures` holds those that are known."""
+    """What the summaries tell of a finished scan. `figures` holds those that are known, and
+    `settings` the options that were not at their defaults."""
 
     counts: dict[str, int]
     figures: dict[str, float]
@@ -30,6 +31,7 @@ class FitFacts:
     method: str
     version: str
     has_thumbnail: bool
+    settings: dict[str, object]
 
     @property
     def is_by_earlier_method(self) -> bool:
@@ -81,6 +83,7 @@ def _facts(record: dict[str, Any], files: Derivatives) -> FitFacts:
         method=str(record["parameters"]["method"]),
         version=str(record["narm_version"]),
         has_thumbnail=is_there(files.thumbnail),
+        settings=dict(record.get("batch_settings", {})),
     )
 
 
@@ -88,13 +91,13 @@ def _figures(record: dict[str, Any], files: Derivatives) -> dict[str, float]:
     white = record.get("white_matter", {})
     repairs = record.get("repairs")
     shares = white.get("peak_shares")
-    troubled = sum(record[f"{kind}_voxels"] for kind in ("skipped", "unconverged", "failed"))
+    faulty = sum(record[f"{kind}_voxels"] for kind in ("skipped", "unconverged", "failed"))
     figures = {
         "sigma": float(record["parameters"]["median_sigma"]),
         "snr": white.get("snr"),
         "response_fa": _response_fa(record, files),
         "dropouts": len(repairs["dropouts"]) if repairs else None,
-        "troubled": 100 * troubled / record["voxels"],
+        "troubled": 100 * faulty / record["voxels"],
         "crossings": shares and 100 * sum(shares[1:]),
         "crowded": shares and 100 * shares[3],
         "volume": record["voxels"] * math.prod(record["scan"]["voxel_size"]) / 1000,

@@ -1,15 +1,17 @@
 """The images that go with a scan's FOD in a study, and what their sidecars say."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from narm_cli.estimators.result import FitResult
 from narm_cli.io.results.confidence import write_confidence
 from narm_cli.io.results.peaks import PEAKS_ENCODING
 from narm_cli.io.results.sidecars import save_part_sidecar
 from narm_cli.study.derivatives import Derivatives
+from narm_cli.study.discovery import StudyScan
 
 _PEAKS = "Peaks of the FOD, largest first, each as long as the FOD's amplitude; NaN where absent"
-_DEGREE_0 = {
+_ORDER_0 = {
     "Type": "sh",
     "EncodingAxis": 3,
     "Reference": "xyz",
@@ -25,6 +27,16 @@ _CONFIDENCE = (
 _SCALAR = {"Type": "scalar"}
 
 
+def bids_fields(scan: StudyScan, record: Mapping[str, Any]) -> dict[str, object]:
+    """What BIDS requires of an image whose name has the `scan`'s entities."""
+    fields: dict[str, object] = {}
+    if "space" in scan.entities:
+        fields["SpatialReference"] = scan.files.dwi.absolute().as_uri()
+    if "res" in scan.entities:
+        fields["Resolution"] = " x ".join(f"{s:g}" for s in record["scan"]["voxel_size"]) + " mm"
+    return fields
+
+
 def save_parts(
     files: Derivatives, result: FitResult, record: Mapping[str, object], *, with_five_tissues: bool
 ) -> None:
@@ -33,7 +45,7 @@ def save_parts(
     if result.fractions is not None:
         save_part_sidecar(files.fractions, _FRACTIONS, _SCALAR, record)
         for image, tissue in ((files.gm, "Grey matter"), (files.csf, "CSF")):
-            save_part_sidecar(image, f"{tissue}, in SH units", _DEGREE_0, record)
+            save_part_sidecar(image, f"{tissue}, in SH units", _ORDER_0, record)
     if with_five_tissues:
         save_part_sidecar(files.five_tissues, _FIVE_TISSUES, _SCALAR, record)
     if result.confidence is not None:

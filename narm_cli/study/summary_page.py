@@ -6,9 +6,10 @@ from pathlib import Path
 from urllib.parse import quote
 
 from narm_cli.report.templates import templates_in
-from narm_cli.study import standing
+from narm_cli.study import quality_control
+from narm_cli.study.comparability import differences
 from narm_cli.study.outcomes import Outcome
-from narm_cli.study.standing import Flag, Measure
+from narm_cli.study.quality_control import Flag, Measure
 from narm_cli.version import VERSION
 
 
@@ -33,22 +34,23 @@ class _Plot:
 
 def render(root: Path, outcomes: Sequence[Outcome], left_out: Mapping[str, str]) -> str:
     """The page for the folder `root`. `left_out` has the reason for each image that is no scan."""
-    flags = standing.flags_of(outcomes)
+    flags = quality_control.flags_of(outcomes)
 
     def urgency(outcome: Outcome) -> tuple[int, float]:
         strength = max((flag.strength for flag in flags[outcome.name]), default=0)
         return ["failed", "done", "pending"].index(outcome.status), -strength
 
     environment = templates_in("narm_cli.study")
-    environment.filters["figure"] = standing.figure_text
+    environment.filters["figure"] = quality_control.figure_text
     environment.filters["link"] = lambda path: quote(path.relative_to(root).as_posix())
-    plots = (_plot(measure, outcomes, flags) for measure in standing.MEASURES)
+    plots = (_plot(measure, outcomes, flags) for measure in quality_control.MEASURES)
     return environment.get_template("summary.html.jinja").render(
         outcomes=sorted(outcomes, key=urgency),
         flags=flags,
         plots=list(filter(None, plots)),
         left_out=left_out,
-        standing=standing,
+        differences=differences(outcomes),
+        quality_control=quality_control,
         version=VERSION,
     )
 
@@ -66,7 +68,7 @@ def _plot(
         return None
     low, high = (extreme(value for *_, value in known) for extreme in (min, max))
     # An axis no shorter than what would stand out, so that trifles look like trifles.
-    least = standing.LIMIT * max(measure.least_deviation, measure.least_share * high) or 1.0
+    least = quality_control.LIMIT * max(measure.least_deviation, measure.least_share * high) or 1.0
     low = max(low - max(least - (high - low), 0) / 2, 0)
     high = max(high, low + least)
     points = [

@@ -3,17 +3,28 @@
 import os
 from typing import Any
 
+import psutil
+
 from narm_cli.runtime.threads import allowed_cores, requested_threads
 
-# Dask's nanny sets these to 1 in every worker, whatever the user asked for.
+# Dask's nanny sets these to 1 in every worker, unless the user has set them.
 _SET_BY_NANNY = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _JOB_VARIABLES = ("SLURM_JOB_ID", "JOB_ID", "SGE_TASK_ID", "PBS_JOBID", "LSB_JOBID")
 
 
 def threads_of(worker: Any, client: Any) -> int:
     """What the user's environment asks for, or else the `worker`'s share. Call it there."""
-    ignored = [name for name in _SET_BY_NANNY if worker.nanny and os.environ.get(name) == "1"]
+    unset = set(_SET_BY_NANNY) - set(_nannys_first_environment()) if worker.nanny else ()
+    ignored = [name for name in unset if os.environ.get(name) == "1"]
     return requested_threads(ignored) or max(allowed_cores() // _sharers(worker, client), 1)
+
+
+def _nannys_first_environment() -> dict[str, str]:
+    """The variables that the parent process was started with, before it set any itself."""
+    try:
+        return dict(psutil.Process(os.getppid()).environ())
+    except psutil.Error:
+        return {}
 
 
 def _sharers(worker: Any, client: Any) -> int:

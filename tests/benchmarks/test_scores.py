@@ -23,12 +23,12 @@ NAMES = [tube.name for tube in TUBES]
 
 
 def spikes(fractions, axes, blur=1 / 90):
-    degree = harmonics.degrees(12)
-    coefficients = np.zeros((len(fractions), len(degree)))
+    order = harmonics.orders(12)
+    coefficients = np.zeros((len(fractions), len(order)))
     voxel, fibre = np.nonzero(fractions > 0)
     parts = fractions[voxel, fibre, None] * harmonics.basis(axes[voxel, fibre], 12)
     np.add.at(coefficients, voxel, parts)
-    return coefficients * np.exp(-blur * degree * (degree + 1))
+    return coefficients * np.exp(-blur * order * (order + 1))
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +110,7 @@ def test_mrtrix3s_peers_find_the_true_fibres_and_predict_the_signal(mrtrix, monk
         assert np.abs(predicted - phantom.scan.signal)[rows, 6:].mean() < 0.05
 
 
-def test_a_target_follows_the_best_of_mrtrix3s_peers_and_a_miss_is_published():
+def test_a_target_follows_the_best_of_mrtrix3s_peers_and_stays_out_of_the_docs():
     angle = Measure("angle", "Angle", 1, of_best=0.5)
     figures = dict(
         zip([*peers.MRTRIX_PEERS, "other"], [np.nan, 7.0, 5.0, 4.0, 6.0, 1.0], strict=True)
@@ -121,9 +121,7 @@ def test_a_target_follows_the_best_of_mrtrix3s_peers_and_a_miss_is_published():
         {name: {"angle": value} for name, value in figures.items()},
     )
     assert [card.missed(name) for name in card.ours] == [[angle], [], [angle]]
-    assert table([card]).endswith(
-        "| 2.1 | 1.9 | – | – | 7.0 | 5.0 | 4.0 | 6.0 | 1.0 | 0.53× | ≤ 2.0 (0.5×) | **missed** |"
-    )
+    assert table([card]).endswith("| 2.1 | 1.9 | – | – | 7.0 | 5.0 | 4.0 | 6.0 | 1.0 | 0.53× |")
 
 
 def test_the_published_tables_are_complete_and_give_the_papers_overall_rates():

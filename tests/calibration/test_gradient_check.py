@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from narm_cli.calibration.gradient_check import check_gradients, readings
+from narm_cli.calibration.gradient_check import check_gradients, transforms
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.io.frames import bvec_frame
@@ -16,9 +16,9 @@ from narm_cli.model.voxels import Voxels
 FLIPS_AND_SWAPS = ["-x,y,z", "x,-y,z", "x,y,-z", "y,x,z", "z,y,x", "x,z,y"]
 
 
-def rearranged(rows, reading):
-    """The three rows of a bvec file in the order and with the signs that `reading` spells."""
-    parts = reading.split(",")
+def rearranged(rows, transform):
+    """The three rows of a bvec file in the order and with the signs that `transform` spells."""
+    parts = transform.split(",")
     return np.array([rows["xyz".index(p[-1])] * (-1 if p[0] == "-" else 1) for p in parts])
 
 
@@ -60,14 +60,16 @@ def tubes():
     return Scan(signal, voxels, GradientTable(directions, scan.gradients.b_values))
 
 
-def with_table(scan, reading):
-    directions = rearranged(scan.gradients.directions.T, reading).T
+def with_table(scan, transform):
+    directions = rearranged(scan.gradients.directions.T, transform).T
     return replace(scan, gradients=GradientTable(directions, scan.gradients.b_values))
 
 
 def test_there_are_24_readings_and_each_does_what_its_name_spells():
-    assert len({(matrix * matrix[0].sum() + 0.0).tobytes() for matrix in readings().values()}) == 24
-    for name, matrix in readings().items():
+    assert (
+        len({(matrix * matrix[0].sum() + 0.0).tobytes() for matrix in transforms().values()}) == 24
+    )
+    for name, matrix in transforms().items():
         np.testing.assert_array_equal(matrix, rearranged(np.eye(3), name))
 
 

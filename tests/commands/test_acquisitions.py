@@ -39,7 +39,7 @@ def test_gradient_deviations_in_any_storage_order(codes):
     scan = synthetic(OBLIQUE, shape=(7, 6, 5)).stored_as(codes)
     # As HCP defines them: v = (I + L)g for the vectors of the bvec file, L column by column.
     matrices = heads.varying_deviations(scan.data.shape[:3])
-    scan.bent(matrices).save()
+    scan.nonlinear(matrices).save()
     columns = np.concatenate([matrices[..., column] for column in range(3)], axis=-1)
     save("dev.nii", columns, scan.affine)
 

@@ -10,17 +10,18 @@ from narm_cli.version import VERSION
 from tests.support import NARM, narm, refusal
 
 SCAN = "--mask --bval --bvec --grad"
-READING = f"{SCAN} --auto-mask --b0-threshold"
+TRANSFORM = f"{SCAN} --auto-mask --b0-threshold"
 FIT = """--response --basis --method --shells --lmax --fod-lmax --normalise --sigma --lambda
-    --tolerance --steps --rate --alpha --gamma --c0 --ot --kappa --no-repair --exclude-volumes"""
+    --tolerance --steps --rate --alpha --gamma --c0 --ot --kappa --no-repair
+    --exclude-volumes --no-smoothing"""
 # Users' scripts rely on these for ever. Add to them, but never remove or rename one.
 PROMISED = {
-    "check": f"{READING} --json --exclude-volumes",
+    "check": f"{TRANSFORM} --json --exclude-volumes",
     "mask": "-o --output --bval --bvec --grad --b0-threshold",
-    "response": f"-o --output {READING} --grad-dev --no-repair --model --shells --gm --csf"
+    "response": f"-o --output {TRANSFORM} --grad-dev --no-repair --model --shells --gm --csf"
     " --exclude-volumes",
-    "fit": f"-o --output {READING} --grad-dev {FIT} --peaks --fractions --maps --report --gm --csf"
-    " --confidence --bedpostx --samples --seed --5tt",
+    "fit": f"-o --output {TRANSFORM} --grad-dev {FIT} --peaks --fractions --maps --report"
+    " --gm --csf --confidence --bedpostx --samples --seed --5tt",
     "peaks": "-o --output --mask --num --threshold --count --fsl --basis",
     "report": f"-o --output {SCAN} --dwi --maps --basis",
     "compare": "--mask --kappa --json --map",

@@ -166,5 +166,5 @@ def test_mrregister_takes_an_fod_cut_to_the_templates_degree(mrtrix, fod):
     mrtrix("mrregister", "cut.mif", "template.mif", *quick, "-rigid", "rigid.txt")
     mrtrix("mrcalc", "cut.mif", "template.mif", "-subtract", "difference.nii")
     assert not read("difference.nii").any()
-    # Even between equal images, mrregister's first steps wander by a degree or two.
+    # Even between equal images, mrregister's first steps wander by a SH order or two.
     np.testing.assert_allclose(np.loadtxt("rigid.txt")[:3, :3], np.eye(3), atol=0.05)

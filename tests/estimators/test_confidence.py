@@ -22,8 +22,8 @@ def fitted(signal, noise, **options):
 
 
 def test_the_linearised_error_is_that_of_a_search_in_noisy_signals():
-    rng, degrees = np.random.default_rng(0), harmonics.degrees(4)
-    design = np.diag(np.where(degrees == 2, 20.0, 8.0))[1:]
+    rng, orders = np.random.default_rng(0), harmonics.orders(4)
+    design = np.diag(np.where(orders == 2, 20.0, 8.0))[1:]
     axis = np.array([0.6, 0, 0.8])
     clean = harmonics.basis(axis[None], 4) @ design.T
     tried = axis + rng.uniform(-0.2, 0.2, (8000, 3))
@@ -32,7 +32,7 @@ def test_the_linearised_error_is_that_of_a_search_in_noisy_signals():
     errors = np.radians(degrees_between(tried[np.argmax(noisy @ signals.T, axis=1)], axis))
     lobes = linearise(3 * axis[None, None], np.zeros(1), clean, design)
     assert lobes.tilts[0, 0] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.08)
-    assert lobes.amounts[0, 0] == pytest.approx(1) and lobes.shapeless[0] < 1e-6
+    assert lobes.fractions[0, 0] == pytest.approx(1) and lobes.shapeless[0] < 1e-6
 
 
 def test_cones_hold_the_truth_and_widen_with_the_noise():

@@ -37,15 +37,15 @@ def three_tissues():
     gm, csf = (
         tensor_response((d, d), s0, gradients.shells, 0) for d, s0 in [(8e-4, 130), (3e-3, 250)]
     )
-    amounts = np.repeat([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0.5, 0, 0.5]], 3, axis=0)
+    fractions = np.repeat([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0.5, 0, 0.5]], 3, axis=0)
     pure = [
         fibres.fibre_signal(gradients, np.array([0, 0.6, 0.8])),
         130 * np.exp(-8e-4 * gradients.b_values),
         250 * np.exp(-3e-3 * gradients.b_values),
     ]
-    signal = np.broadcast_to((amounts @ pure)[:, None, None], (12, 6, 6, len(gradients)))
+    signal = np.broadcast_to((fractions @ pure)[:, None, None], (12, 6, 6, len(gradients)))
     responses = Responses(fibres.true_responses(gradients).wm, gm, csf)
-    return fibres.scan_of(signal, gradients, 4), responses, np.repeat(amounts, 36, axis=0)
+    return fibres.scan_of(signal, gradients, 4), responses, np.repeat(fractions, 36, axis=0)
 
 
 def test_it_beats_the_published_method():
@@ -60,10 +60,10 @@ def test_it_beats_the_published_method():
 @pytest.mark.parametrize("protocol", [(41, 1000), (81, 3000)])
 def test_a_clean_scan_is_no_worse_than_its_voxelwise_fit(protocol, snr):
     phantom = paper_phantom(*protocol, snr, size=7)
-    pooled, alone = scores(phantom), scores(phantom, steps=0)
-    assert pooled.one_fibre_error <= alone.one_fibre_error + 0.02
-    assert pooled.two_fibre_error <= alone.two_fibre_error + 0.02
-    assert pooled.misclassified <= alone.misclassified + 0.006
+    smoothed, alone = scores(phantom), scores(phantom, steps=0)
+    assert smoothed.one_fibre_error <= alone.one_fibre_error + 0.02
+    assert smoothed.two_fibre_error <= alone.two_fibre_error + 0.02
+    assert smoothed.misclassified <= alone.misclassified + 0.006
 
 
 def test_default_tolerance_moves_peaks_by_under_half_a_degree():
@@ -113,26 +113,26 @@ def test_the_rician_floor_inflates_the_fod_far_less():
 
 
 def test_grey_matter_and_csf_make_no_fibres_and_fractions_are_right():
-    scan, responses, amounts = three_tissues()
+    scan, responses, fractions = three_tissues()
     result = fit(scan, responses, FitOptions(normalise="none"))
     counts = find_peaks(result.fod).counts
-    assert np.mean(counts[amounts[:, 0] == 0] > 0) < 0.02
-    assert (counts[amounts[:, 0] > 0] == 1).all()
-    assert np.abs(result.fractions - amounts).mean() < 0.04
+    assert np.mean(counts[fractions[:, 0] == 0] > 0) < 0.02
+    assert (counts[fractions[:, 0] > 0] == 1).all()
+    assert np.abs(result.fractions - fractions).mean() < 0.04
     values = result.fod.coefficients @ harmonics.basis(grids.fod_grid(), result.fod.lmax).T
     assert values.min() > -0.01 * values.max()
 
 
 def test_no_fod_is_exactly_flat_since_mrtrix3_segments_those_slowly():
-    scan, responses, amounts = three_tissues()
+    scan, responses, fractions = three_tissues()
     fod = fit(scan, responses).fod
-    values = fod.coefficients[amounts[:, 0] == 0] @ harmonics.basis(grids.fod_grid(), 14).T
+    values = fod.coefficients[fractions[:, 0] == 0] @ harmonics.basis(grids.fod_grid(), 14).T
     assert min(len(np.unique(row.astype(np.float32))) for row in values) > 250
 
 
 def test_divided_by_b0_the_fractions_are_shares_of_the_b0_signal():
-    scan, responses, amounts = three_tissues()
-    shares = amounts * [100, 130, 250]
+    scan, responses, fractions = three_tissues()
+    shares = fractions * [100, 130, 250]
     shares /= shares.sum(axis=1, keepdims=True)
     assert np.abs(fit(scan, responses).fractions - shares).mean() < 0.04
 
@@ -196,10 +196,10 @@ def test_every_degree_finds_the_fibre(method, lmax, fod_lmax):
 
 
 def test_one_shell_parts_three_tissues():
-    scan, responses, amounts = three_tissues()
+    scan, responses, fractions = three_tissues()
     result = fit(scan, responses, FitOptions(normalise="none", shells=(1000,)))
-    assert np.abs(result.fractions - amounts).mean() < 0.05
-    assert result.fractions[amounts[:, 0] == 0, 0].mean() < 0.03
+    assert np.abs(result.fractions - fractions).mean() < 0.05
+    assert result.fractions[fractions[:, 0] == 0, 0].mean() < 0.03
 
 
 @pytest.mark.parametrize("directions", [15, 20])
@@ -219,16 +219,16 @@ def test_fibres_that_change_in_every_voxel_are_not_pooled():
         fibres.random_axes(np.random.default_rng(0), 12, 12, 12),
     )
     scan = fibres.scan_of(fibres.fibre_signal(gradients, axes), gradients, 4)
-    pooled, alone = (
+    smoothed, alone = (
         fit(scan, fibres.true_responses(gradients), FitOptions(steps=steps)) for steps in (None, 0)
     )
-    assert main_peak_errors(pooled, axes).mean() < 1.05 * main_peak_errors(alone, axes).mean()
+    assert main_peak_errors(smoothed, axes).mean() < 1.05 * main_peak_errors(alone, axes).mean()
 
 
 def test_in_one_scan_a_fan_stays_one_lobe_and_a_narrow_crossing_parts():
     gradients, rng = fibres.table((2000,), 60), np.random.default_rng(0)
     axes = fibres.bending_axes((15, 8, 8), 2)
-    # A Gaussian spread of s radians about each axis damps degree l by exp(−s²·l(l+1)/2).
+    # A Gaussian spread of s radians about each axis damps order l by exp(−s²·l(l+1)/2).
     fans = axes[:10, ..., None, :] + rng.normal(0, 0.3, (200, 3))
     fans /= np.linalg.norm(fans, axis=-1, keepdims=True)
     pair = np.array([[0, 0, 1], [0, 0.5**0.5, 0.5**0.5]])

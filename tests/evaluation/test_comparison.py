@@ -17,10 +17,10 @@ FOUR_PEAKS = [0, 45, 90, 135]
 
 def fod(*voxels, lmax=12):
     """Each voxel is a list of fibres, as angles in degrees within one plane."""
-    degree, rows = harmonics.degrees(lmax), []
+    order, rows = harmonics.orders(lmax), []
     for angles in map(np.radians, voxels):
         axes = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-        rows.append(harmonics.basis(axes, lmax).sum(axis=0) * np.exp(-degree * (degree + 1) / 50))
+        rows.append(harmonics.basis(axes, lmax).sum(axis=0) * np.exp(-order * (order + 1) / 50))
     return Fod(np.array(rows, np.float32), Voxels(np.ones((len(rows), 1, 1), bool), np.eye(4)))
 
 

@@ -17,6 +17,7 @@ from narm_cli.model.voxels import Voxels
 from narm_cli.report import methods
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.page import render
+from tests.support import CHECKOUT
 
 MARKUP = '<script>alert("x")</script> & $x^$'
 
@@ -119,7 +120,7 @@ def test_each_method_has_its_own_paragraph_and_every_citation_its_reference(subj
     }
     assert len({text.replace(f"(method {name})", "") for name, text in texts.items()}) == len(texts)
     authors = [reference.split()[0] for reference in methods.references(texts["narm-ot"])]
-    assert authors == ["Yang", "Veraart", "Schilling"]
+    assert authors == ["Yan", "Yang", "Veraart", "Schilling"]
 
 
 def test_the_paragraph_names_the_steps_of_the_version_that_made_the_fit(subject):
@@ -131,3 +132,19 @@ def test_the_paragraph_names_the_steps_of_the_version_that_made_the_fit(subject)
         assert words in new and words not in old
     for words in ("usual single fibre", "voxels that it points to"):
         assert words in old and words not in new
+
+
+@pytest.mark.parametrize(("steps", "is_real"), [(None, False), (0, False), (None, True)])
+def test_the_paragraph_tells_only_of_what_was_done(subject, steps, is_real):
+    phantom = paper_phantom(41, 3000, 10, size=6)
+    scan = replace(phantom.scan, signal=phantom.scan.signal - np.float32(0.1 * is_real))
+    parameters = fit(scan, phantom.responses, FitOptions(steps=steps)).parameters
+    text = methods.paragraph(replace(subject, parameters=parameters))
+    assert ("were smoothed" in text) == (steps != 0) == ("not smoothed" not in text)
+    assert ("No Rician bias" in text) == is_real == ("The Rician bias" not in text)
+
+
+def test_every_reference_of_the_report_is_in_the_manual():
+    manual = (CHECKOUT / "docs/references.md").read_text("utf-8")
+    for reference in methods._WORKS.values():
+        assert reference.split()[-1].partition(":")[2] in manual

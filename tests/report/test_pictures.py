@@ -17,9 +17,9 @@ SAGITTAL_SCAN = np.array([[0, 0, -3, 40], [-2, 0, 0, 30], [0, 2, 0, -10], [0, 0,
 
 
 def fibres(*axes):
-    axes, degree = np.array(axes, float), harmonics.degrees(8)
+    axes, order = np.array(axes, float), harmonics.orders(8)
     spikes = harmonics.basis(axes / np.linalg.norm(axes, axis=1, keepdims=True), 8)
-    return spikes.sum(axis=0) * np.exp(-degree * (degree + 1) / 60)
+    return spikes.sum(axis=0) * np.exp(-order * (order + 1) / 60)
 
 
 def positions(voxels):

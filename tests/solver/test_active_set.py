@@ -15,11 +15,11 @@ def test_every_dictionary_gets_the_fit_of_a_general_solver(rows, atoms, penalty)
     for voxel, which in np.ndindex(fits.squares.shape):
         # A faint row with a distant target adds the linear penalty, and next to nothing else.
         matrix, signal = series[which], signals[voxel]
-        amounts = nnls(np.vstack([matrix, 1e-4 * costs]), np.r_[signal, -1e4 * penalty])[0]
-        squares = np.sum((signal - matrix @ amounts) ** 2)
+        fractions = nnls(np.vstack([matrix, 1e-4 * costs]), np.r_[signal, -1e4 * penalty])[0]
+        squares = np.sum((signal - matrix @ fractions) ** 2)
         assert fits.squares[voxel, which] == pytest.approx(squares, abs=1e-4)
         if squares > 1e-3:
-            assert fits.sizes[voxel, which] == np.count_nonzero(amounts)
+            assert fits.sizes[voxel, which] == np.count_nonzero(fractions)
 
 
 def test_a_voxel_that_is_not_finite_leaves_the_next_alone():

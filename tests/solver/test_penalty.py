@@ -2,12 +2,12 @@ import numpy as np
 
 from narm_cli.model.design import build_design
 from narm_cli.solver.penalty import NeedletScores, solve_where_rss_levels_off
-from narm_cli.solver.problem import Effort, Problem
+from narm_cli.solver.problem import Problem, StoppingRule
 from tests import fibres
 
 GRADIENTS = fibres.table()
 DESIGN = build_design(GRADIENTS, fibres.true_responses(GRADIENTS), 8, per_b0=True)
-TIGHT = Effort(1e-5, 5000)
+TIGHT = StoppingRule(1e-5, 5000)
 
 
 def noisy_fibres(count, sigma):

@@ -10,12 +10,12 @@ from narm_cli.estimators.plus import lobes
 from narm_cli.evaluation.scoring import nearest_angles
 from narm_cli.model.design import build_design
 from narm_cli.model.response import Responses, tensor_response
-from narm_cli.solver.problem import Effort, Mesh, Pace, Problem
+from narm_cli.solver.problem import AdmmParameters, Mesh, Problem, StoppingRule
 from narm_cli.sphere import grids, harmonics, needlets
 from narm_cli.sphere.peaks import find_peaks
 from tests import fibres
 
-TIGHT = Effort(1e-6, 30000)
+TIGHT = StoppingRule(1e-6, 30000)
 NOISE = 0.03
 
 
@@ -31,7 +31,7 @@ def crossings(gradients, count, responses=None, lmax=8):
     return design, signal @ design.basis
 
 
-def convex_optimum(matrix, signal, penalty, lmax, mass_weight=0):
+def convex_optimum(matrix, signal, penalty, lmax, l0_weight=0):
     import cvxpy as cp
 
     count = harmonics.coefficient_count(lmax)
@@ -42,14 +42,14 @@ def convex_optimum(matrix, signal, penalty, lmax, mass_weight=0):
     ]
     if matrix.shape[1] > count:
         constraints.append(x[count:] >= 0)
-    size = cp.norm1(beta[1:]) + mass_weight * cp.abs(beta[0])
+    size = cp.norm1(beta[1:]) + l0_weight * cp.abs(beta[0])
     objective = cp.sum_squares(signal - matrix @ x) / 2 + penalty * size
     cp.Problem(cp.Minimize(1e3 * objective), constraints).solve(solver="CLARABEL")
     return x.value
 
 
-def solve(problem, signals, penalty, effort, states=None, mass_weights=0):
-    return problem.solve(signals, np.full(len(signals), penalty), effort, states, mass_weights)
+def solve(problem, signals, penalty, stopping_rule, states=None, l0_weights=0):
+    return problem.solve(signals, np.full(len(signals), penalty), stopping_rule, states, l0_weights)
 
 
 @cache
@@ -73,24 +73,30 @@ def test_tight_tolerance_reaches_the_optimum(setting):
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_default_tolerance_moves_peaks_by_under_half_a_degree(setting):
     problem, signals, optima = reference(*setting)
-    solution = solve(problem, signals, setting[2], Effort(DEFAULT_TOLERANCE, 2000))
+    solution = solve(problem, signals, setting[2], StoppingRule(DEFAULT_TOLERANCE, 2000))
     assert solution.converged.all()
     angles = nearest_angles(find_peaks(optima)[0], find_peaks(solution.coefficients)[0])
     assert np.nanmedian(angles) < 0.5
 
 
 @pytest.mark.parametrize(
-    ("pace", "penalty", "weights"),
-    [(Pace(), 1e-3, (30, 30)), (lobes._PACE, 3e-5, (1900, 1900)), (lobes._PACE, 3e-5, (0, 400))],
+    ("parameters", "penalty", "weights"),
+    [
+        (AdmmParameters(), 1e-3, (30, 30)),
+        (lobes._ADMM, 3e-5, (1900, 1900)),
+        (lobes._ADMM, 3e-5, (0, 400)),
+    ],
 )
-def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(pace, penalty, weights):
+def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(parameters, penalty, weights):
     gradients = fibres.table((1000, 3000), 30)
     gm, csf = (tensor_response((d, d), fibres.S0, gradients.shells, 0) for d in (0.8e-3, 3e-3))
     responses = Responses(fibres.true_responses(gradients).wm, gm, csf)
     design, signals = crossings(gradients, 2, responses, lmax=6)
     signals += np.array([[0.1, 0.0], [0.05, 0.1]]) @ design.tissues.T
     matrix = design.matrix(8)
-    found = solve(Problem(matrix, 8, pace), signals, penalty, TIGHT, None, weights).coefficients
+    found = solve(
+        Problem(matrix, 8, parameters), signals, penalty, TIGHT, None, weights
+    ).coefficients
     pairs = zip(signals, weights, strict=True)
     optima = [convex_optimum(matrix, signal, penalty, 8, weight) for signal, weight in pairs]
     np.testing.assert_allclose(found, optima, atol=2e-3)
@@ -99,11 +105,11 @@ def test_tissues_and_a_penalty_on_the_mass_reach_the_optimum(pace, penalty, weig
 def test_a_voxels_answer_does_not_depend_on_its_company():
     design, signals = crossings(fibres.table(), 50)
     signals[3], signals[20] = np.nan, 0
-    problem, effort = Problem(design.matrix(12), 12), Effort(DEFAULT_TOLERANCE, 500)
-    together = solve(problem, signals, 1e-3, effort).coefficients
+    problem, stopping_rule = Problem(design.matrix(12), 12), StoppingRule(DEFAULT_TOLERANCE, 500)
+    together = solve(problem, signals, 1e-3, stopping_rule).coefficients
     assert np.flatnonzero(~np.isfinite(together).all(axis=1)).tolist() == [3]
     assert not together[20].any()
-    alone = solve(problem, signals[40:], 1e-3, effort).coefficients
+    alone = solve(problem, signals[40:], 1e-3, stopping_rule).coefficients
     np.testing.assert_allclose(alone, together[40:], atol=1e-4)
 
 
@@ -111,11 +117,11 @@ def test_running_out_of_iterations_is_reported_and_a_warm_start_goes_on():
     design, signals = crossings(fibres.table(), 4)
     problem = Problem(design.matrix(12), 12)
     states = problem.cold_states(4)
-    first = solve(problem, signals, 1e-3, Effort(1e-7, 20), states)
+    first = solve(problem, signals, 1e-3, StoppingRule(1e-7, 20), states)
     assert not first.converged.any()
     assert (first.iterations == 20).all()
-    resumed = solve(problem, signals, 1e-3, Effort(1e-7, 20), states).coefficients
-    straight = solve(problem, signals, 1e-3, Effort(1e-7, 40)).coefficients
+    resumed = solve(problem, signals, 1e-3, StoppingRule(1e-7, 20), states).coefficients
+    straight = solve(problem, signals, 1e-3, StoppingRule(1e-7, 40)).coefficients
     assert np.linalg.norm(resumed - straight) < 0.25 * np.linalg.norm(first.coefficients - straight)
 
 

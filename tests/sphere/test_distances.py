@@ -13,7 +13,7 @@ def pairs(count, seed=0):
     axes = random_axes(rng, count, 2)
     turned = axes + rng.uniform(0.03, 0.4, (count, 1, 1)) * random_axes(rng, count, 2)
     turned /= np.linalg.norm(turned, axis=2, keepdims=True)
-    taper = np.exp(-0.04 * harmonics.degrees(8) ** 2)
+    taper = np.exp(-0.04 * harmonics.orders(8) ** 2)
     return [
         (harmonics.basis(a.reshape(-1, 3), 8) * taper).reshape(count, 2, -1).mean(axis=1)
         for a in (axes, turned)

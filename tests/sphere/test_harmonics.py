@@ -17,7 +17,7 @@ def test_basis_is_dipys_mrtrix_basis():
 
 def test_zonal_basis_is_the_order_zero_part():
     axes = random_axes(np.random.default_rng(1), 20)
-    expected = harmonics.basis(axes, 8)[:, harmonics.orders(8) == 0]
+    expected = harmonics.basis(axes, 8)[:, harmonics.phases(8) == 0]
     np.testing.assert_allclose(harmonics.zonal_basis(axes[:, 2], 8), expected, atol=1e-12)
 
 
@@ -25,7 +25,7 @@ def test_zonal_basis_is_the_order_zero_part():
     ("count", "lmax"), [(1, 0), (45, 8), (91, 12), (0, None), (3, None), (46, None)]
 )
 def test_degree_of(count, lmax):
-    assert harmonics.degree_of(count) == lmax
+    assert harmonics.lmax_of(count) == lmax
 
 
 def test_parity_classes_predict_mirror_images():

@@ -8,7 +8,7 @@ from tests.fibres import degrees_between, random_axes
 
 
 def lobes(axes, lmax=12):
-    return harmonics.basis(axes, lmax) * np.exp(-3 * (harmonics.degrees(lmax) / lmax) ** 2)
+    return harmonics.basis(axes, lmax) * np.exp(-3 * (harmonics.orders(lmax) / lmax) ** 2)
 
 
 def right_angles(rng, count):

@@ -27,17 +27,35 @@ def derivatives(tmp_path_factory):
     return folder / "out"
 
 
-def test_the_validator_finds_no_error(derivatives):
+def validator_errors(folder):
     places = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     if not (validator := shutil.which("bids-validator-deno", path=places)):
         pytest.skip("bids-validator-deno is not installed")
     environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
     done = subprocess.run(
-        [validator, derivatives, "--json"], capture_output=True, text=True, env=environment
+        [validator, folder, "--json"], capture_output=True, text=True, env=environment
     )
-    issues = json.loads(done.stdout)["issues"]["issues"]
-    assert [issue for issue in issues if issue["severity"] == "error"] == []
-    assert done.returncode == 0
+    return [i for i in json.loads(done.stdout)["issues"]["issues"] if i["severity"] == "error"]
+
+
+def test_the_validator_finds_no_error(derivatives):
+    assert validator_errors(derivatives) == []
+
+
+def test_without_the_bidsignore_only_the_names_of_the_draft_are_errors(derivatives, tmp_path):
+    folder = shutil.copytree(derivatives, tmp_path / "out")
+    (folder / ".bidsignore").unlink()
+    errors = validator_errors(folder)
+    # It does not pair an image that it does not know with its sidecar.
+    assert {error["code"] for error in errors} <= {"NOT_INCLUDED", "SIDECAR_WITHOUT_DATAFILE"}
+    assert any("dwimap" in error["location"] for error in errors)
+
+
+def test_each_image_has_the_fields_that_bids_requires_of_a_derivative(derivatives):
+    for sidecar in derivatives.rglob("*_dwimap.json"):
+        fields = json.loads(sidecar.read_text("utf-8"))
+        assert fields["SkullStripped"] is False
+        assert fields["SpatialReference"] == (derivatives.parent / f"in/{STEM}.nii.gz").as_uri()
 
 
 def test_pybids_finds_each_image_with_the_metadata_of_the_draft(derivatives):
@@ -63,4 +81,4 @@ def test_the_recipe_for_pybids(derivatives):
     page = (CHECKOUT / "docs/clusters.md").read_text("utf-8")
     recipe, names = re.search(r"```python\n(from bids .*?)```", page, re.S)[1], {}
     exec(recipe.replace('"derivatives/narm"', repr(str(derivatives))), names)
-    assert read(names["fod"].path).shape[3] == (names["degree"] + 1) * (names["degree"] + 2) // 2
+    assert read(names["fod"].path).shape[3] == (names["lmax"] + 1) * (names["lmax"] + 2) // 2

@@ -9,9 +9,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from narm_cli.runtime.threads import allowed_cores
+from narm_cli.study import worker_threads
 from narm_cli.study.cluster import cluster_runner
 from narm_cli.study.worker_threads import threads_of
 from tests.studies import BATCH, add, output, summary
@@ -187,6 +189,7 @@ def test_a_killed_worker_loses_nothing(client, start_worker):
         (True, {}, ["8", "9"], 4),
         (True, {"NUMBA_NUM_THREADS": "3"}, ["7"], 3),
         (True, {"OMP_NUM_THREADS": "2"}, [], 2),
+        (True, {"OMP_NUM_THREADS": "1"}, [], 1),
         (False, {}, [], 1),
     ],
 )
@@ -194,6 +197,7 @@ def test_a_worker_takes_its_share_of_its_job(has_nanny, variables, jobs, expecte
     """The worker is in job 7, of four cores, and the others on its host are in `jobs`."""
     own = {"OMP_NUM_THREADS": "1", "SLURM_CPUS_PER_TASK": "4", "SLURM_JOB_ID": "7"}
     monkeypatch.setattr(os, "environ", own | variables)
+    monkeypatch.setattr(worker_threads, "_nannys_first_environment", lambda: variables)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
     monkeypatch.setattr("narm_cli.runtime.cgroups.cpu_quota", lambda: None)
     job_of = {f"tcp://here:{port}": job for port, job in enumerate(["7", *jobs])}
@@ -212,6 +216,17 @@ def test_a_worker_takes_its_share_of_its_job(has_nanny, variables, jobs, expecte
     assert threads_of(worker, client) == expected
 
 
+@pytest.mark.parametrize("by_user", [True, False])
+def test_a_users_limit_is_told_from_the_one_that_a_nanny_sets(by_user):
+    ask = "import narm_cli.study.worker_threads as w; print(*w._nannys_first_environment())"
+    nanny = "import os, subprocess, sys; os.environ['OMP_NUM_THREADS'] = '1'; "
+    nanny += f"subprocess.run([sys.executable, '-c', {ask!r}])"
+    environment = {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"}
+    environment |= {"OMP_NUM_THREADS": "1"} if by_user else {}
+    said = subprocess.check_output([sys.executable, "-c", nanny], env=environment, text=True)
+    assert ("OMP_NUM_THREADS" in said.split()) == by_user
+
+
 def test_real_workers_under_nannies_share_the_cores(client, caplog):
     def task():
         from narm_cli.runtime.messages import note
@@ -219,6 +234,8 @@ def test_real_workers_under_nannies_share_the_cores(client, caplog):
 
         note("had %d", thread_count())
 
+    if set(worker_threads._SET_BY_NANNY) & set(psutil.Process().environ()):
+        pytest.skip("the tests were started with a limit on threads, which the workers keep")
     caplog.set_level("INFO", "narm")
     for workers in (1, 2):
         client.cluster.scale(workers)

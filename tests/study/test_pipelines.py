@@ -32,7 +32,7 @@ def qsiprep_output():
     """A scan through bent gradients, with their graddev."""
     stem, scan = "in/sub-1/dwi/sub-1_space-ACPC", SCAN.stored_as("LPS")
     matrices, flip = 1.5 * varying_deviations((6, 5, 4)), np.diag([-1.0, 1, 1])
-    dwi = scan.bent(flip @ matrices @ flip).save(f"{stem}_desc-preproc_dwi")
+    dwi = scan.nonlinear(flip @ matrices @ flip).save(f"{stem}_desc-preproc_dwi")
     np.savetxt(f"{stem}_desc-preproc_dwi.bvec", (scan.vectors * [-1, -1, 1]).T)
     np.savetxt(f"{stem}_desc-preproc_dwi.b", np.column_stack([scan.vectors, scan.b_values]))
     columns = (np.eye(3) + matrices).swapaxes(-1, -2).reshape(6, 5, 4, 9)

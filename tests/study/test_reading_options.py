@@ -25,7 +25,7 @@ def test_hcp_deviations_are_used_and_a_spoilt_file_costs_only_a_warning():
     columns = matrices.swapaxes(-1, -2).reshape(6, 5, 4, 9)
     for label in "ab":
         folder = Path(f"in/{label}/T1w/Diffusion")
-        SCAN.bent(matrices).save(folder / "data")
+        SCAN.nonlinear(matrices).save(folder / "data")
         save(folder / "grad_dev.nii.gz", columns if label == "a" else columns[..., :3])
     assert "Fitting without gradient deviations" in narm(*BATCH).stderr
     right, wrong = (

@@ -1,6 +1,6 @@
 """The noise's correlation between voxels, which interpolation and zero-filling bring about.
 
-It is read in the quiet subspace, which holds little but noise.
+It is read in the noise subspace, which holds little else.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from narm_cli.model.scan import Scan, sample_signals
 
 
 def correlation_in(scan: Scan, spaces: Subspaces) -> Correlation:
-    """The correlation between voxels in the quiet subspace, where there is least fibre.
+    """The correlation between voxels in the noise subspace, where there is least fibre.
 
     With few directions it holds some signal too, so what SH order 2 predicts of that is taken off.
     """

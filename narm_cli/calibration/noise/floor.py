@@ -18,6 +18,7 @@ _MOST_NEGATIVE_SHARE = 0.02
 _FLUID_SHARE, _BUNDLE_SHARE, _ALONG_SHARE = 0.005, 0.05, 0.05
 # Fluid diffuses at least this many times as fast as the usual tissue.
 _FLUID_RATE = 3.3
+# Its share of tissue is the ratio of their b=0 signals to this power.
 _PURITY_POWER = 4
 # How far under the floor the darkest signal may seem by chance.
 _LEEWAY = 1.15

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from narm_cli.calibration.noise.plateau import least_sigma
+from narm_cli.calibration.noise.marchenko_pastur import least_sigma
 from narm_cli.model.scan import Scan, sample_signals
 
 log = logging.getLogger("narm")

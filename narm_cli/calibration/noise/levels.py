@@ -6,7 +6,7 @@ of a volume is its noise: this is factor analysis, by maximum likelihood.
 
 import numpy as np
 
-from narm_cli.calibration.noise.plateau import Blocks, Plateau, least_sigma
+from narm_cli.calibration.noise.marchenko_pastur import Blocks, Spectrum, least_sigma
 from narm_cli.calibration.prediction import ramp
 from narm_cli.model import rician
 from narm_cli.model.gradients import GradientTable
@@ -30,10 +30,10 @@ def noise_weights(scan: Scan, grid: Blocks, magnitude: bool, redundancy: float) 
     for _ in range(8):
         steps = np.empty(shares.shape)
         for signal, share, step in zip(signals, shares, steps, strict=True):
-            plateau = Plateau.of(signal / np.sqrt(np.exp(logs) * share), redundancy)
-            variances = _variances(plateau, least) * share
+            spectrum = Spectrum.of(signal / np.sqrt(np.exp(logs) * share), redundancy)
+            variances = _variances(spectrum, least) * share
             if magnitude:
-                share[:] = _rician_shares(plateau, share, least)
+                share[:] = _rician_shares(spectrum, share, least)
             step[:] = np.log(variances / share)
         change = np.median(steps - np.median(steps, axis=1, keepdims=True), axis=0)
         logs += change - _usual(logs + change, table)
@@ -44,18 +44,18 @@ def noise_weights(scan: Scan, grid: Blocks, magnitude: bool, redundancy: float) 
     return np.exp(-logs * ramp(np.abs(logs), *_UNEQUAL) / 2)
 
 
-def _variances(plateau: Plateau, least: float) -> np.ndarray:
+def _variances(spectrum: Spectrum, least: float) -> np.ndarray:
     """Each volume's noise variance, by one fixed-point step from equal ones."""
-    values = plateau.values + least**2
-    unexplained = np.minimum(values[plateau.last] / values, 1)
-    loadings = plateau.vectors**2
+    values = spectrum.values + least**2
+    unexplained = np.minimum(values[spectrum.last] / values, 1)
+    loadings = spectrum.vectors**2
     return loadings @ (unexplained**2 * values) / (loadings @ unexplained)
 
 
-def _rician_shares(plateau: Plateau, shares: np.ndarray, least: float) -> np.ndarray:
+def _rician_shares(spectrum: Spectrum, shares: np.ndarray, least: float) -> np.ndarray:
     """The share of the noise's variance that each volume's magnitudes keep."""
-    means = plateau.means * np.sqrt(shares)
-    return rician.variance_at(means / max(plateau.level, least)).mean(axis=0)
+    means = spectrum.means * np.sqrt(shares)
+    return rician.variance_at(means / max(spectrum.level, least)).mean(axis=0)
 
 
 def _usual(logs: np.ndarray, table: GradientTable) -> float:

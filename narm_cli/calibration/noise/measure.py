@@ -10,8 +10,8 @@ from narm_cli.calibration.noise.correlation import correlation_in
 from narm_cli.calibration.noise.floor import floor_factor, is_magnitude
 from narm_cli.calibration.noise.given import checked_sigma
 from narm_cli.calibration.noise.levels import noise_weights
+from narm_cli.calibration.noise.marchenko_pastur import blocks_of, mp_level_map
 from narm_cli.calibration.noise.orders import OrderLevels, order_levels
-from narm_cli.calibration.noise.plateau import blocks_of, plateau_map
 from narm_cli.calibration.noise.subspaces import SURVEYED_VOXELS, subspaces_of
 from narm_cli.calibration.selection import among_peers
 from narm_cli.model import rician
@@ -73,10 +73,10 @@ def measure_noise(scan: Scan, given: np.ndarray | None = None) -> Noise:
         # Rebuilt volumes have no noise of their own, and b=0 volumes have usually been averaged.
         is_b0 = scan.gradients.is_b0
         unused = empty.shape[1] + int(is_b0.sum())
-        sigma = plateau_map(scan, grid, 1.0 * ~is_b0, magnitude, redundancy, unused)
+        sigma = mp_level_map(scan, grid, 1.0 * ~is_b0, magnitude, redundancy, unused)
     else:
         weights = noise_weights(scan, grid, magnitude, redundancy)
-        sigma = plateau_map(scan, grid, weights, magnitude, redundancy, 0)
+        sigma = mp_level_map(scan, grid, weights, magnitude, redundancy, 0)
     if spaces:
         levels = order_levels(scan, spaces, weights, sigma, correlation)
         if levels.cleared and (weights != 1).any():

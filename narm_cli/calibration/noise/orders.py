@@ -17,7 +17,7 @@ from narm_cli.model.scan import Scan
 
 _CALM_SHARE, _FEWEST_CALM = 0.05, 50
 _GAIN, _MARGIN = 2.0, 1.2
-# Denoising in overlapping patches correlates what it leaves in the quiet subspace by this much.
+# Denoising in overlapping patches correlates what it leaves in the noise subspace by this much.
 _SHARED_BY_PATCHES = 0.25
 
 

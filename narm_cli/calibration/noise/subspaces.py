@@ -25,8 +25,8 @@ class Subspaces:
 
     Attributes:
         order2, order4: The signal of those SH orders, in all shells at once.
-        quiet: Beyond order 2, the combinations that vary least over the scan, which hold little
-            but noise.
+        quiet: The noise subspace: beyond order 2, the combinations that vary least over the scan,
+            which hold little but noise.
         empty: Those that hold not even noise, since the signal was rebuilt from a smaller basis.
     """
 

@@ -112,7 +112,7 @@ def _across(slices: Slices, gains: np.ndarray, spectrum: Spectrum) -> Dropouts:
     logs = np.log(np.maximum(slices.means, 1e-3 * brightest)[numbers] / gains)
     noise = spectrum.noise_in((logs @ spectrum.vectors) ** 2)
     precision = spectrum.vectors / (spectrum.variances + noise) @ spectrum.vectors.T
-    # The spare diagonal keeps a volume that nothing predicts, as a lone b=0, from dividing by zero.
+    # The extra diagonal keeps a volume that nothing predicts, as a lone b=0, from dividing by zero.
     precision += 1e-9 * precision.max() * np.eye(len(precision))
     anisotropic = logs @ spectrum.vectors @ spectrum.vectors.T
     usual = max(float(np.median([_suspects(row, precision, np.inf)[1] for row in logs])), 1e-12)

@@ -14,7 +14,7 @@ _SHORTEST_RUN = 4
 _MOST_TERMS = 16
 # A term counts in part from the first fall in deviance, and fully from the second. A step has more
 # places to be found by chance than a drift has shapes.
-_DRIFT_EVIDENCE, _STEP_EVIDENCE = (12.0, 20.0), (20.0, 35.0)
+_DRIFT_SIGNIFICANCE, _STEP_SIGNIFICANCE = (12.0, 20.0), (20.0, 35.0)
 # The least change that is corrected at all, and fully. Motion alone moves the mean by a little.
 _DRIFT, _STEP = (0.02, 0.04), (0.035, 0.06)
 # Likewise, the share of the change that every part must show.
@@ -66,7 +66,7 @@ def find_gains(
         if (part > 0).all()
     ]
 
-    def evidence(own: list[int], needed: tuple[float, float]) -> float:
+    def debiasing(own: list[int], needed: tuple[float, float]) -> float:
         without = model.fit([term for term in terms if term not in own])[1]
         whole, *pieces = (values[own] @ shapes[own] for values in (sizes, *local))
         least = min((piece @ whole / max(whole @ whole, 1e-30) for piece in pieces), default=1)
@@ -74,14 +74,14 @@ def find_gains(
 
     slow = [term for term in terms if kinds[term] == "drift"]
     drift = sizes[slow] @ shapes[slow]
-    drift *= evidence(slow, _DRIFT_EVIDENCE) * ramp(np.ptp(drift), *_DRIFT)
+    drift *= debiasing(slow, _DRIFT_SIGNIFICANCE) * ramp(np.ptp(drift), *_DRIFT)
     drift *= np.ptp(drift) > _NEGLIGIBLE
     logs, steps = drift.copy(), []
     for term in sorted(term for term in terms if kinds[term] == "step"):
         within = np.linalg.norm((shapes[term] * ~is_b0) @ spectrum.vectors) > 0.1
         # A step between shells rests on b=0 alone, where fluid pulsates, and it bends no FOD.
         size = ramp(abs(sizes[term]) / (1 if within else 2), *_STEP)
-        share = evidence([term], _STEP_EVIDENCE) * size
+        share = debiasing([term], _STEP_SIGNIFICANCE) * size
         if share * abs(sizes[term]) > _NEGLIGIBLE:
             logs += share * sizes[term] * shapes[term]
             steps.append(int(np.argmax(shapes[term])))
@@ -106,7 +106,7 @@ class _Model:
             deviances = np.where(rivals[terms].any(axis=0), np.inf, self._with_each(terms))
             best = int(np.argmin(deviances + handicaps))
             fall = self.fit(terms)[1] - deviances[best]
-            return [*terms, best] if fall > _DRIFT_EVIDENCE[0] else terms
+            return [*terms, best] if fall > _DRIFT_SIGNIFICANCE[0] else terms
 
         terms: list[int] = []
         while len(terms) < min(_MOST_TERMS, len(self.values) // 3):

@@ -1,7 +1,7 @@
 """Volumes that the others do not predict, whatever is wrong with them.
 
 Each volume gets an error variance of its own in the Gaussian process of `prediction`, by maximum
-likelihood. Pooling averages noise away but not a ghost or a wrong gain. So that is done at three
+likelihood. Smoothing averages noise away but not a ghost or a wrong gain. So that is done at three
 scales, for voxels, cubes and regions, and the scale at which a volume does worst decides.
 """
 
@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from narm_cli.calibration.noise.plateau import LEAST_NOISE
+from narm_cli.calibration.noise.marchenko_pastur import LEAST_NOISE
 from narm_cli.calibration.prediction import TOLERATED_ERROR, SignalPrior, Spectrum, ramp
 from narm_cli.calibration.selection import among_peers
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
 
-# About as many voxels as a fit pools, in each of at most so many cubes.
+# About as many voxels as a fit smooths over, in each of at most so many cubes.
 _CUBE_EDGE, _MOST_CUBES = 3, 1200
 # A volume's log error counts in part from so many robust standard deviations over its peers', and
 # fully from the second figure. No standard deviation is taken as under the third.
@@ -107,7 +107,7 @@ def _variances(
     moments = white.T @ white
     likeness = np.sum(moments**2) / (np.trace(moments) ** 2 + 1e-30)
     rows = 1 / max(likeness - 1 / len(moments), 1 / len(signal))
-    # With few directions, a volume's error looks like the nine harmonics of a bundle's degree 4.
+    # With few directions, a volume's error looks like the nine harmonics of a bundle's order 4.
     rows = min(rows, max(len(moments) - 9, 1))
     return usual * variances, np.sqrt(unforeseen).mean(axis=0) ** 2, rows
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from narm_cli.calibration.responses import moments
 from narm_cli.calibration.responses.mixtures import above_floor
-from narm_cli.calibration.responses.moments import B0, DEGREE_2, WEIGHTED
+from narm_cli.calibration.responses.moments import B0, ORDER_2, WEIGHTED
 from narm_cli.calibration.responses.voxels import FEWEST_VOXELS, Ranking, no_decay
 from narm_cli.calibration.tensors import LEAST_ATTENUATION
 from narm_cli.model import rician
@@ -44,14 +44,14 @@ class Bundles:
     @cached_property
     def plausible(self) -> np.ndarray:
         """Which voxels hold tissue or fluid: those with a quarter of the fibres' b=0 and decay."""
-        measures = (self._own[:, B0], self.ranking.pooled.mean_diffusivity)
+        measures = (self._own[:, B0], self.ranking.smoothed.mean_diffusivity)
         bright, decays = (v > max(np.median(v[self._fibrous]) / 4, 0) for v in measures)
         return bright & decays
 
     @cached_property
     def rows(self) -> np.ndarray:
         """The rows of the tightest and purest bundles, the best first."""
-        rows = np.flatnonzero(self.plausible & (self.ranking.pooled.eigenvalues[:, 2] > 0))
+        rows = np.flatnonzero(self.plausible & (self.ranking.smoothed.eigenvalues[:, 2] > 0))
         if len(rows) == 0:
             raise no_decay(self.scan)
         most, usual = self._most_retention(), self._retention(self._fibrous)
@@ -82,12 +82,12 @@ class Bundles:
         return _largest(darkness, max(len(rows) // 4, 3 * FEWEST_VOXELS))
 
     def _sharpness(self, rows: np.ndarray, pure: float) -> np.ndarray:
-        """Degree 2 over the mean signal that the voxel would have if fibres of the retention
+        """Order 2 over the mean signal that the voxel would have if fibres of the retention
         `pure` filled it. A standard error is taken off, lest the noisiest voxels win.
         """
         blend = self._blend(rows, self._shape_share)
         own, other = self._weights(rows, self._shape_share)
-        variance = self._variances[DEGREE_2].mean() * (own**2 + other**2 * self._counts[rows])
+        variance = self._variances[ORDER_2].mean() * (own**2 + other**2 * self._counts[rows])
         bound = moments.linear_part(blend) - self.sigma[rows] * np.sqrt(variance)
         measured = np.maximum(blend[:, WEIGHTED], LEAST_ATTENUATION * blend[:, B0])
         mean = above_floor(measured, self.floors[rows])
@@ -97,8 +97,8 @@ class Bundles:
     def _most_retention(self) -> float:
         """Above this, a voxel diffuses too slowly to be of the scan's usual white matter, as in an
         acute infarct. It would otherwise pass for the purest and the deepest."""
-        amounts = moments.linear_part(self._around + _LEAST_OWN_SHARE * self._own)
-        logs = np.log(self._retention(_largest(amounts, _WIDER * self.ranking.best_count)))
+        fractions = moments.linear_part(self._around + _LEAST_OWN_SHARE * self._own)
+        logs = np.log(self._retention(_largest(fractions, _WIDER * self.ranking.best_count)))
         middle, upper = np.quantile(logs, [0.5, _PURE_QUANTILE])
         return float(np.exp(upper + max(_OUTLYING * (upper - middle), _LEAST_EXCESS)))
 
@@ -121,10 +121,10 @@ class Bundles:
     @cached_property
     def _shape_share(self) -> float:
         rows = self._fibrous
-        variance = self._variances[DEGREE_2].sum()
+        variance = self._variances[ORDER_2].sum()
         if self.floors.all():
             variance = variance * rician.variance_at(self._own[rows, WEIGHTED] / self.floors[rows])
-        return self._own_share(DEGREE_2, variance)
+        return self._own_share(ORDER_2, variance)
 
     @cached_property
     def _b0_share(self) -> float:
@@ -150,8 +150,8 @@ class Bundles:
     @cached_property
     def _fibrous(self) -> np.ndarray:
         """The rows whose neighbours have the most fibre along one axis, in raw units."""
-        amounts = moments.linear_part(self._around + _LEAST_OWN_SHARE * self._own)
-        return _largest(amounts, self.ranking.best_count)
+        fractions = moments.linear_part(self._around + _LEAST_OWN_SHARE * self._own)
+        return _largest(fractions, self.ranking.best_count)
 
     @cached_property
     def _variances(self) -> np.ndarray:
@@ -173,7 +173,7 @@ class Bundles:
     @cached_property
     def _neighbourhood(self) -> np.ndarray:
         """The sums of the face neighbours' moments, and then their number."""
-        # The spare row serves index -1.
+        # The extra row serves index -1.
         table = np.zeros((len(self._own) + 1, self._own.shape[1] + 1), np.float32)
         table[:-1, :-1], table[:-1, -1] = self._own, 1
         sums, lattice = np.empty_like(table[:-1]), self._lattice

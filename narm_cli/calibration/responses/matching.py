@@ -106,10 +106,10 @@ def labelled(response: Response, shells: np.ndarray, used: np.ndarray) -> Respon
         return response
     rows = response.coefficients
     if rows.shape[1] == 1 or not rows[0, 1:].any():
-        readings = [shells, used]
+        transforms = [shells, used]
     else:
-        readings = [shells[1:], used[1:]]
-    for b_values in readings:
+        transforms = [shells[1:], used[1:]]
+    for b_values in transforms:
         if len(b_values) == len(rows):
             return replace(response, b_values=b_values)
     raise InputError(

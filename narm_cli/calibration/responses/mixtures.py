@@ -2,7 +2,7 @@
 
 Such a mixture can follow any tissue, however few volumes share a b-value, and is always a signal
 that diffusion can make: positive, falling with b, and falling towards the axis. So its high
-degrees, which noise hides, follow from the low ones.
+orders, which noise hides, follow from the low ones.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from narm_cli.calibration.tensors import LEAST_ATTENUATION
 from narm_cli.model import rician
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.gradients import GradientTable
-from narm_cli.model.response import RESPONSE_DEGREE, Response, tensor_response
+from narm_cli.model.response import RESPONSE_LMAX, Response, tensor_response
 
 # The range of the diffusivities to mix, times the highest b-value.
 _DECAYS = (0.25, 45.0)
@@ -24,11 +24,11 @@ _AXIS_ROUNDS = 3
 
 @dataclass(frozen=True, eq=False)
 class _Mixture:
-    """Tensors' diffusivities `along` and `across` the axis, and their `amounts` at b=0."""
+    """Tensors' diffusivities `along` and `across` the axis, and their `fractions` at b=0."""
 
     along: np.ndarray
     across: np.ndarray
-    amounts: np.ndarray
+    fractions: np.ndarray
 
     def parts(self, b_values: np.ndarray, cosines: np.ndarray) -> np.ndarray:
         """Each tensor's attenuation, on a new last axis."""
@@ -36,10 +36,10 @@ class _Mixture:
         return np.exp(-b_values[..., None] * rates)
 
     def response(self, b_values: np.ndarray, lmax: int) -> Response:
-        parts = zip(self.along, self.across, self.amounts, strict=True)
+        parts = zip(self.along, self.across, self.fractions, strict=True)
         rows = np.zeros((len(b_values), lmax // 2 + 1))
-        for along, across, amount in parts:
-            rows += tensor_response((along, across), amount, b_values, lmax).coefficients
+        for along, across, fraction in parts:
+            rows += tensor_response((along, across), fraction, b_values, lmax).coefficients
         return Response(rows, b_values)
 
 
@@ -71,7 +71,7 @@ def of_fibres(
         signal, tensors = signal.copy(), _prolate_tensors(table)
         signal[:, table.is_b0] = np.hypot(s0 * gains, floors)[:, None]
         mixture = _fitted(tensors, table.b_values, cosines, signal, gains, floors)
-        return mixture.response(table.knots, RESPONSE_DEGREE)
+        return mixture.response(table.knots, RESPONSE_LMAX)
     rows = tensor_response((0, 0), s0, table.shells).coefficients
     for shell, b_value in enumerate(table.shells[1:], start=1):
         own, rates = table.shell_of == shell, _diffusivities(b_value, 32)
@@ -80,7 +80,7 @@ def of_fibres(
             np.full(own.sum(), b_value),
         )
         mixture = _fitted(sticks, b_values, cosines[:, own], signal[:, own], gains, floors)
-        rows[shell] = mixture.response(b_values[:1], RESPONSE_DEGREE).coefficients
+        rows[shell] = mixture.response(b_values[:1], RESPONSE_LMAX).coefficients
     return Response(rows, table.shells)
 
 
@@ -123,8 +123,8 @@ def _turned(
     """The axes after one Gauss–Newton step, and the profiles before it."""
     cosines = axes @ table.directions.T
     parts = mixture.parts(table.b_values, cosines)
-    profiles = parts @ mixture.amounts
-    slopes = parts @ (mixture.amounts * (mixture.across - mixture.along))
+    profiles = parts @ mixture.fractions
+    slopes = parts @ (mixture.fractions * (mixture.across - mixture.along))
     tangents = table.directions - cosines[..., None] * axes[:, None]
     gains = _gains(signal, profiles)
     jacobian = (2 * gains * slopes * table.b_values * cosines)[..., None] * tangents
@@ -160,10 +160,10 @@ def _fitted(
     gains: np.ndarray,
     floors: np.ndarray | None = None,
 ) -> _Mixture:
-    """The amounts of the `tensors` that, times each voxel's gain and with its floor, fit best."""
+    """The fractions of the `tensors` that, times each voxel's gain and with its floor, fit best."""
     from scipy.optimize import nnls
 
-    few, count = slice(None, None, signal.size // _MOST_SAMPLES + 1), len(tensors.amounts)
+    few, count = slice(None, None, signal.size // _MOST_SAMPLES + 1), len(tensors.fractions)
     parts = (tensors.parts(b_values, cosines[few]) * gains[few, None, None]).reshape(-1, count)
     unit = np.abs(signal).max() or 1.0
     values = signal[few].ravel() / unit
@@ -174,10 +174,10 @@ def _fitted(
     def solve(values: np.ndarray) -> np.ndarray:
         return nnls(triangle.T, np.linalg.solve(triangle, values @ parts), maxiter=100 * count)[0]
 
-    amounts = solve(values)
+    fractions = solve(values)
     if floors is not None and floors.all():
         sigma = np.repeat(floors[few], len(b_values)) / unit
         for _ in range(_FLOOR_ROUNDS):
-            amounts = solve(values - sigma * rician.bias(parts @ amounts / sigma))
-    used = amounts > 0
-    return _Mixture(tensors.along[used], tensors.across[used], unit * amounts[used])
+            fractions = solve(values - sigma * rician.bias(parts @ fractions / sigma))
+    used = fractions > 0
+    return _Mixture(tensors.along[used], tensors.across[used], unit * fractions[used])

@@ -1,7 +1,7 @@
-"""A signal's degree 2 and its means, which are linear in it and so can be averaged over voxels.
+"""A signal's order 2 and its means, which are linear in it and so can be averaged over voxels.
 
-Unlike a tensor's shape, degree 2 does not depend on the b=0 image, or on how much fluid a voxel
-holds. A table of moments has a row for each voxel: five coordinates of degree 2, the mean weighted
+Unlike a tensor's shape, order 2 does not depend on the b=0 image, or on how much fluid a voxel
+holds. A table of moments has a row for each voxel: five coordinates of order 2, the mean weighted
 signal, and the mean b=0 signal.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.gradients import GradientTable
 
-DEGREE_2, WEIGHTED, B0 = slice(0, 5), 5, 6
+ORDER_2, WEIGHTED, B0 = slice(0, 5), 5, 6
 
 
 def analysis(table: GradientTable) -> np.ndarray:
@@ -20,23 +20,23 @@ def analysis(table: GradientTable) -> np.ndarray:
     quadratics = np.einsum("kij,ni,nj->nk", _traceless(), x, x)
     design = np.hstack([-quadratics, isotropic_basis(table)[weighted, 1:]])
     matrix = np.zeros((len(table), 7), np.float32)
-    matrix[weighted, DEGREE_2] = np.linalg.pinv(design, 1e-8)[DEGREE_2].T
+    matrix[weighted, ORDER_2] = np.linalg.pinv(design, 1e-8)[ORDER_2].T
     matrix[:, WEIGHTED], matrix[:, B0] = weighted / weighted.sum(), table.is_b0 / table.is_b0.sum()
     return matrix
 
 
 def main_axes(moments: np.ndarray) -> np.ndarray:
     """The axes along which the signal is lowest."""
-    return np.linalg.eigh(np.tensordot(moments[:, DEGREE_2], _traceless(), 1))[1][:, :, -1]
+    return np.linalg.eigh(np.tensordot(moments[:, ORDER_2], _traceless(), 1))[1][:, :, -1]
 
 
 def linear_part(moments: np.ndarray) -> np.ndarray:
-    """The gap between degree 2's two largest eigenvalues, which a crossing closes.
+    """The gap between order 2's two largest eigenvalues, which a crossing closes.
 
     It comes from the trigonometric solution of the cubic, for a whole brain at little cost.
     """
-    size = np.hypot.reduce(moments[:, DEGREE_2], axis=1)
-    unit = moments[:, DEGREE_2].T / np.where(size > 0, size, 1)
+    size = np.hypot.reduce(moments[:, ORDER_2], axis=1)
+    unit = moments[:, ORDER_2].T / np.where(size > 0, size, 1)
     xx, xy, xz, _, yy, yz, _, _, zz = _traceless().reshape(5, 9).T.astype(unit.dtype) @ unit
     determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
     angle = np.arccos(np.clip(54**0.5 * determinant, -1, 1)) / 3

@@ -16,7 +16,7 @@ _MOST_RISE = 0.05
 _CLEAR_OF_FLOW = 250.0
 
 
-def question_responses(responses: Responses, scan: str) -> None:
+def warn_if_unphysical(responses: Responses, scan: str) -> None:
     """Warn of each response that decays faster than free water, or rises with b."""
     tissues = {"white matter": responses.wm, "grey matter": responses.gm, "CSF": responses.csf}
     for tissue, response in tissues.items():

@@ -8,7 +8,7 @@ from narm_cli.calibration.noise.measure import Noise
 from narm_cli.calibration.responses.bundles import Bundles
 from narm_cli.calibration.responses.fibre import fitted_response, single_fibre_s0
 from narm_cli.calibration.responses.matching import matched
-from narm_cli.calibration.responses.physics import question_responses
+from narm_cli.calibration.responses.physics import warn_if_unphysical
 from narm_cli.calibration.responses.tensor_rule import tensor_rule_response
 from narm_cli.calibration.responses.tissues import tissue_responses
 from narm_cli.calibration.responses.voxels import Ranking
@@ -43,7 +43,7 @@ def prepared(
 def completed(request: ResponseRequest, scan: Scan, tensors: Tensors, noise: Noise) -> Responses:
     """The responses of a `prepared` request, with all that is missing added."""
     responses = _estimated(request, scan, tensors, noise)
-    question_responses(responses, scan.name)
+    warn_if_unphysical(responses, scan.name)
     return responses
 
 

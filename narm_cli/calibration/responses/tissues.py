@@ -22,7 +22,7 @@ from narm_cli.runtime.parallel import for_chunks
 
 # For a scan that lacks cortex: its diffusivity as a multiple of the fibres' mean.
 _GREY_OVER_FIBRES = 1.15
-# As shares of the fibres' FA. The second serves where grey matter has a grain, as in the cord.
+# As shares of the fibres' FA. The second serves where grey matter is anisotropic, as in the cord.
 _MOST_FA_SHARES = (0.3, 0.45)
 # Fluid decays faster than grey matter, or than fibres, by at least these factors. Or it keeps
 # less of its signal than grey matter, by the first.
@@ -53,7 +53,7 @@ def tissue_responses(bundles: Bundles, s0: float) -> tuple[Response, Response]:
         return Response(tensor_response((nominal, nominal), s0, knots, 0).coefficients, knots)
 
     cortex = _GREY_OVER_FIBRES * float(
-        np.median(bundles.ranking.pooled.mean_diffusivity[bundles.rows])
+        np.median(bundles.ranking.smoothed.mean_diffusivity[bundles.rows])
     )
     return response(grey, "grey matter", cortex), response(fluid, "CSF", FREE_WATER)
 
@@ -61,14 +61,14 @@ def tissue_responses(bundles: Bundles, s0: float) -> tuple[Response, Response]:
 def _tissue_voxels(bundles: Bundles) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the purest grey matter and of the purest fluid. Either may be empty."""
     scan, floors, plausible, fibres = bundles.scan, bundles.floors, bundles.plausible, bundles.rows
-    diffusivity, fa = bundles.ranking.pooled.mean_diffusivity, bundles.ranking.pooled.fa
+    diffusivity, fa = bundles.ranking.smoothed.mean_diffusivity, bundles.ranking.smoothed.fa
     strict, lenient = (plausible & (fa < s * np.median(fa[fibres])) for s in _MOST_FA_SHARES)
     line = _fluid_line(scan, diffusivity, floors, fibres, np.flatnonzero(strict))
     fluid = np.flatnonzero(strict & (diffusivity >= line))
     # Partial volume with tissue lowers the fluid's diffusivity.
     fluid = _between(fluid, diffusivity[fluid], 80, 100)
 
-    # Beside tissue, a voxel of fluid has a low pooled diffusivity, but not a low one of its own.
+    # Beside tissue, a voxel of fluid has a low smoothed diffusivity, but not a low one of its own.
     solid = np.maximum(diffusivity, _own_diffusivity(scan)) < line
     grey = np.flatnonzero(strict & solid)
     if len(grey) < 4 * FEWEST_VOXELS:

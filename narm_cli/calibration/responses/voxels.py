@@ -15,13 +15,13 @@ MOST_CANDIDATES = 3000
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """The voxels of a `scan`, judged by their `pooled` tensors.
+    """The voxels of a `scan`, judged by their `smoothed` tensors.
 
     Noise alone gives dark voxels a high FA, which their neighbours do not share.
     """
 
     scan: Scan
-    pooled: Tensors
+    smoothed: Tensors
 
     @cached_property
     def plausible(self) -> np.ndarray:
@@ -30,7 +30,7 @@ class Ranking:
         Where most voxels are fluid, their medians are no measure of tissue, which is darker and
         slower.
         """
-        b0, diffusivity, tissue = self.scan.b0(), self.pooled.mean_diffusivity, self._keeps_signal
+        b0, diffusivity, tissue = self.scan.b0(), self.smoothed.mean_diffusivity, self._keeps_signal
 
         def least(values: np.ndarray) -> float:
             return max(0.25 * min(np.median(values), np.median(values[tissue])), 0)
@@ -40,7 +40,7 @@ class Ranking:
     @cached_property
     def rows(self) -> np.ndarray:
         """The rows that plausibly hold tissue, those with the most linear tensor first."""
-        values = self.pooled.eigenvalues
+        values = self.smoothed.eigenvalues
         rows = np.flatnonzero(self.plausible & (values[:, 2] > 0))
         if len(rows) == 0:
             raise no_decay(self.scan)

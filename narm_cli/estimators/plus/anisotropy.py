@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs
-from narm_cli.estimators.plus.pooling import Blend
+from narm_cli.estimators.plus.smoothing import Blend
 from narm_cli.model.lattice import FACES
 from narm_cli.runtime.parallel import for_chunks
 from narm_cli.sphere import harmonics
@@ -58,8 +58,8 @@ def energies(
     signal would have a b=0 signal of `levels`.
     """
     second = inputs.design.bands[1]
-    count, pooled = min(9, own.shape[1] - second.stop), blend.signals[:, second]
-    powers = harmonics.with_degree(inputs.design.fibres, 4) ** 2 / (4 * np.pi)
+    count, smoothed = min(9, own.shape[1] - second.stop), blend.signals[:, second]
+    powers = harmonics.with_lmax(inputs.design.fibres, 4) ** 2 / (4 * np.pi)
     of_order2 = float(powers[second, 1:6].sum()) / 5 + 1e-12
     of_order4 = float(powers[second.stop : second.stop + count, 6:].sum()) / max(count, 1)
     stencil = inputs.calibration.noise.correlation.among(np.vstack([0 * FACES[0], FACES]))
@@ -68,7 +68,7 @@ def energies(
 
     def work(rows: slice) -> None:
         around = np.column_stack([np.arange(rows.start, rows.stop), faces[rows]])
-        gaps = np.mean((pooled[around] - pooled[rows, None]) ** 2, axis=2)
+        gaps = np.mean((smoothed[around] - smoothed[rows, None]) ** 2, axis=2)
         reach = of_order2 * (_ALIKE * levels[rows, None]) ** 2 + 4 * blend.noise_left
         weights = np.exp(-((gaps / reach) ** 2))
         weights[:, 1:] *= around[:, 1:] != around[:, :1]
@@ -86,6 +86,6 @@ def energies(
     leak = _LEAK * (1 + 2 * inputs.calibration.noise.levels.cleared)
     null = leak * blend.noise_left + artefacts
     return (
-        Energy(np.einsum("vk,vk->v", pooled, pooled), pooled.shape[1], null, of_order2),
+        Energy(np.einsum("vk,vk->v", smoothed, smoothed), smoothed.shape[1], null, of_order2),
         Energy(squares, count, leak * noise + artefacts, of_order4),
     )

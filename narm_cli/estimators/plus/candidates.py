@@ -7,7 +7,7 @@ import numpy as np
 
 from narm_cli.model.voxels import Voxels
 from narm_cli.smoothing.neighbours import padded
-from narm_cli.smoothing.plus.alike import Job, pool_alike
+from narm_cli.smoothing.plus.adaptive import Job, smooth_adaptively
 from narm_cli.smoothing.plus.learned_filter import LearnedFilter
 from narm_cli.smoothing.plus.low_rank import low_rank
 
@@ -19,8 +19,8 @@ LINEAR = 2
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """The data; the `learned` filter's estimate; a low-rank pilot; and for each of the `gammas`,
-    NARM's pooling of the data and of the pilot within `radius`.
+    """The data; the `learned` filter's estimate; a local-PCA estimate; and for each of the
+    `gammas`, NARM's smoothing of the data and of that estimate within `radius`.
 
     Voxels are compared by the coordinates from `first` on. `redundancy` is that of the noise.
     """
@@ -35,17 +35,17 @@ class Candidates:
         """All of them (candidates, voxels, coordinates)."""
         estimates = [signals, self._filtered(signals, voxels)]
         if self.gammas:
-            pilot = low_rank(signals, voxels.coordinates, self.redundancy)
-            pairs = product(self.gammas, (signals, pilot))
+            local_pca = low_rank(signals, voxels.coordinates, self.redundancy)
+            pairs = product(self.gammas, (signals, local_pca))
             jobs = [Job(gamma, source, np.zeros_like(signals)) for gamma, source in pairs]
-            pool_alike(voxels, self.radius, pilot[:, self.first :], jobs)
-            estimates += [pilot, *(job.sums for job in jobs)]
+            smooth_adaptively(voxels, self.radius, local_pca[:, self.first :], jobs)
+            estimates += [local_pca, *(job.sums for job in jobs)]
         return np.array(estimates)
 
     def blended(
         self, signals: np.ndarray, voxels: Voxels, shares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Their sum with `shares` (candidates, coordinates), which takes one pooling for each γ.
+        """Their sum with `shares` (candidates, coordinates), which takes one smoothing for each γ.
 
         Also how much noise each voxel keeps, relative to the mean, as its neighbours are alike.
         """
@@ -54,15 +54,17 @@ class Candidates:
         blend += shares[0] * signals
         if not shares[LINEAR:].any():
             return blend, kept
-        pilot = low_rank(signals, voxels.coordinates, self.redundancy)
-        blend += shares[2] * pilot
+        local_pca = low_rank(signals, voxels.coordinates, self.redundancy)
+        blend += shares[2] * local_pca
         pairs = shares[KINDS["alike"]].reshape(len(self.gammas), 2, -1)
-        for gamma, (of_data, of_pilot) in zip(self.gammas, pairs, strict=True):
-            if of_data.any() or of_pilot.any():
+        for gamma, (of_data, of_local_pca) in zip(self.gammas, pairs, strict=True):
+            if of_data.any() or of_local_pca.any():
                 # A fit's memory peaks here, so no table is kept both plain and padded.
-                job = Job(gamma, padded(of_data * signals + of_pilot * pilot), blend)
-                (squares,) = pool_alike(voxels, self.radius, pilot[:, self.first :], [job])
-                kept += (of_data + of_pilot)[self.first] * (squares / squares.mean() - 1)
+                job = Job(gamma, padded(of_data * signals + of_local_pca * local_pca), blend)
+                (squares,) = smooth_adaptively(
+                    voxels, self.radius, local_pca[:, self.first :], [job]
+                )
+                kept += (of_data + of_local_pca)[self.first] * (squares / squares.mean() - 1)
                 del job
         return blend, kept
 

@@ -35,8 +35,8 @@ def confidence_in(
 ) -> Confidence:
     """The confidence of the `deconvolver`'s `coefficients`, before they are divided by b=0."""
     found = find_peaks(Fod(coefficients[:, :-2], inputs.scan.voxels))
-    amounts, features = _traits(inputs, data, dispersion, coefficients, found)
-    spreads, probability = np.full((2, *amounts.shape), np.nan, np.float32)
+    fractions, features = _traits(inputs, data, dispersion, coefficients, found)
+    spreads, probability = np.full((2, *fractions.shape), np.nan, np.float32)
     if len(rows := np.flatnonzero(found.counts)):
         # A small scan's voxels get several draws each.
         rows = np.repeat(rows, 8)
@@ -44,7 +44,7 @@ def confidence_in(
         angles = _nearest(
             found.vectors[rows], drawn_peaks(rows, data, deconvolver, dispersion, prior)
         )
-        is_peak = ~np.isnan(amounts[rows])
+        is_peak = ~np.isnan(fractions[rows])
         known, angles = features[rows][is_peak], angles[is_peak]
         spreads = fitted_spreads(known, angles, features)
         probability = _fitted_probability(known, angles < np.radians(20), features)
@@ -53,7 +53,7 @@ def confidence_in(
         around = (prior.fibres + prior.fibres[faces].sum(axis=1)) / 7
         probability *= np.cbrt(around)[:, None]
 
-    fractions = amounts / fitted_b0(inputs, coefficients)[:, None]
+    fractions = fractions / fitted_b0(inputs, coefficients)[:, None]
     fractions *= np.interp(dispersion.widths, WIDTHS, stick_shares(inputs, WIDTHS))[:, None]
     fractions /= np.maximum(np.nansum(fractions, axis=1, keepdims=True), 1)
     return Confidence(found, spreads, probability, fractions)
@@ -66,28 +66,28 @@ def _traits(
     coefficients: np.ndarray,
     found: Peaks,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each peak's amount of fibre, and its features on a last axis. NaN where there is no peak.
+    """Each peak's signal fraction, and its features on a last axis. NaN where there is no peak.
 
     They are the logs of its linearised error, its height over the voxel's largest, and the share of
-    the FOD that is in no lobe; and whether it has company.
+    the FOD that is in no lobe; and whether the voxel has other peaks.
     """
     matrix, errors = data.matrix[data.isotropic_count :], dispersion.turning_errors[:, None]
     of_lobes = matrix[:, : harmonics.coefficient_count(inputs.design.lmax)]
     widths = np.maximum(dispersion.widths, narrowest(inputs.fod_lmax))
     heights = np.linalg.norm(found.vectors, axis=2)
-    amounts, features = np.zeros_like(heights), np.zeros((*heights.shape, 4), np.float32)
+    fractions, features = np.zeros_like(heights), np.zeros((*heights.shape, 4), np.float32)
 
     def work(rows: np.ndarray) -> None:
         fitted = coefficients[rows] @ matrix.T / errors[rows]
         lobes = linearise(found.vectors[rows], widths[rows], fitted, of_lobes)
-        amounts[rows] = lobes.amounts * errors[rows]
+        fractions[rows] = lobes.fractions * errors[rows]
         features[rows, :, 0] = np.log(lobes.tilts)
         features[rows, :, 2] = np.log(lobes.shapeless + 0.1)[:, None]
 
     for_rows(np.flatnonzero(found.counts), 1024, work, "measuring confidence")
     features[..., 1], features[..., 3] = np.log(heights / heights[:, :1]), found.counts[:, None] > 1
-    amounts[np.isnan(heights)] = features[np.isnan(heights)] = np.nan
-    return amounts, features
+    fractions[np.isnan(heights)] = features[np.isnan(heights)] = np.nan
+    return fractions, features
 
 
 def _nearest(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:

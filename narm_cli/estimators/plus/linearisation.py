@@ -14,11 +14,11 @@ _TILT_PRECISION = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Lobes:
-    """`amounts` (voxels, peaks) in units of the signal's error, and their directions' root mean
+    """`fractions` (voxels, peaks) in units of the signal's error, and their directions' root mean
     square `tilts` in radians. `shapeless` (voxels,) is the share of the FOD's signal that such
     lobes leave unexplained, as in a fan or a crossing that was not parted."""
 
-    amounts: np.ndarray
+    fractions: np.ndarray
     tilts: np.ndarray
     shapeless: np.ndarray
 
@@ -29,13 +29,13 @@ def linearise(
     """The Laplace approximation about the peak `vectors` (voxels, peaks, 3), NaN where absent.
 
     `design` takes the harmonics of a lobe of the voxel's width to its signal, in coordinates whose
-    errors are independent and of unit variance. `signals` are those of the FODs. All amounts and
+    errors are independent and of unit variance. `signals` are those of the FODs. All fractions and
     directions are unknown together, so lobes that can stand in for each other are less sure.
     """
     heights = np.nan_to_num(np.linalg.norm(vectors.astype(np.float64), axis=2))
     present, count = heights > 0, heights.shape[1]
     axes = vectors[present] / heights[present, None]
-    lmax = harmonics.degree_of(design.shape[1]) or 0
+    lmax = harmonics.lmax_of(design.shape[1]) or 0
     blurs = harmonics.blur(widths[np.nonzero(present)[0]], lmax)
     shapes = np.zeros((len(vectors), 3, count, len(design)))
     for part, directions in enumerate([axes, *(axes + _STEP * tangents(axes))]):
@@ -43,15 +43,15 @@ def linearise(
 
     together = np.einsum("vp,vpc->vc", heights, shapes[:, 0])
     scales = np.sum(together * signals, axis=1) / (np.sum(together**2, axis=1) + 1e-30)
-    amounts = heights * np.maximum(scales, 0)[:, None]
+    fractions = heights * np.maximum(scales, 0)[:, None]
     left = np.linalg.norm(signals - scales[:, None] * together, axis=1)
 
     # From here on the `shapes` are derivatives: by each amount, as a share of all, and each tilt.
-    shapes[:, 1:] = (shapes[:, 1:] - shapes[:, :1]) * (amounts / _STEP)[:, None, :, None]
-    shapes[:, 0] *= amounts.sum(axis=1)[:, None, None]
+    shapes[:, 1:] = (shapes[:, 1:] - shapes[:, :1]) * (fractions / _STEP)[:, None, :, None]
+    shapes[:, 0] *= fractions.sum(axis=1)[:, None, None]
     jacobians = shapes.reshape(len(vectors), 3 * count, -1)
     prior = np.diag(np.repeat([1, _TILT_PRECISION, _TILT_PRECISION], count))
     covariances = np.linalg.inv(jacobians @ jacobians.mT + prior)
     variances = np.einsum("vii->vi", covariances).reshape(-1, 3, count)
     tilts = np.sqrt(variances[:, 1] + variances[:, 2])
-    return Lobes(amounts, tilts, left / (np.linalg.norm(signals, axis=1) + 1e-9))
+    return Lobes(fractions, tilts, left / (np.linalg.norm(signals, axis=1) + 1e-9))

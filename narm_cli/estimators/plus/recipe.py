@@ -1,18 +1,18 @@
-"""narm-plus: pool the signals, find each voxel's tissue and dispersion, and deconvolve once."""
+"""narm-plus: smooth the signals, find each voxel's tissue and dispersion, and deconvolve once."""
 
 import logging
 
 import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs, VoxelFits
-from narm_cli.estimators.plus import pooling
+from narm_cli.estimators.plus import smoothing
 from narm_cli.estimators.plus.confidence import confidence_in
 from narm_cli.estimators.plus.deconvolution import Deconvolver
 from narm_cli.estimators.plus.dispersion import WIDTHS, dispersion_in
 from narm_cli.estimators.plus.observations import coordinates, observed
-from narm_cli.estimators.plus.pooling import Blend
 from narm_cli.estimators.plus.scale import fitted_b0, tell_dark_b0
 from narm_cli.estimators.plus.settings import Settings
+from narm_cli.estimators.plus.smoothing import Blend
 from narm_cli.estimators.plus.tissue_prior import tissue_prior
 from narm_cli.runtime.messages import note
 
@@ -26,11 +26,11 @@ _ALARMING_EXCESS = 5
 
 
 def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
-    """Signals are pooled in units of their noise, and divided by b=0 last."""
+    """Signals are smoothed in units of their noise, and divided by b=0 last."""
     settings = settings or Settings()
-    radii = inputs.options.radii(pooling.STEPS, pooling.RATE)
+    radii = inputs.options.radii(smoothing.STEPS, smoothing.RATE)
     own = coordinates(inputs)
-    blend = pooling.pool(inputs, own, radii[-1], settings) if radii else Blend.unpooled(own)
+    blend = smoothing.smooth(inputs, own, radii[-1], settings) if radii else Blend.unsmoothed(own)
     prior = tissue_prior(inputs, own, blend)
     tissues = prior.record()
     log.info(
@@ -57,14 +57,14 @@ def narm_plus(inputs: FitInputs, settings: Settings | None = None) -> VoxelFits:
     coefficients *= scales
     if confidence:
         confidence.peaks.vectors[:] *= scales[:, None]
-    # An FOD of zero means that a voxel was not fitted, so one without fibres keeps a trace of mass.
+    # An FOD of zero means that a voxel was not fitted, so one without fibres keeps a trace of l=0.
     coefficients[:, 0] = np.maximum(coefficients[:, 0], 1e-6)
     is_flat = ~coefficients[:, 1:-2].any(axis=1)
     coefficients[is_flat, 1:6] = coefficients[is_flat, :1] * _TIE_BREAK
 
     def unsmoothed(rows: np.ndarray) -> np.ndarray:
         own = coordinates(inputs, rows)
-        alone = observed(inputs, own, Blend.unpooled(own), settings, rows)
+        alone = observed(inputs, own, Blend.unsmoothed(own), settings, rows)
         given = (widths[rows], errors[rows], penalties[rows], prior.select(rows))
         return (
             Deconvolver(inputs, alone.matrix, settings).fit(alone.signals, *given)[0] * scales[rows]

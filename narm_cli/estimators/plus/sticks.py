@@ -1,4 +1,4 @@
-"""What a lobe amounts to in the ball-and-stick model, whose fractions FSL's programs expect."""
+"""What a lobe fractions to in the ball-and-stick model, whose fractions FSL's programs expect."""
 
 import numpy as np
 

@@ -18,7 +18,7 @@ from narm_cli.estimators.inputs import FitInputs
 from narm_cli.estimators.plus.anisotropy import Energy, energies
 from narm_cli.estimators.plus.contrast import ContrastTable, local_means, log_means
 from narm_cli.estimators.plus.mixtures import posterior, sample_of
-from narm_cli.estimators.plus.pooling import Blend
+from narm_cli.estimators.plus.smoothing import Blend
 from narm_cli.model.lattice import RowFinder
 
 # The levels are: none; just above the noise; these shares of a tight bundle's order 2, with half as

@@ -10,7 +10,7 @@ from narm_cli.model.lattice import Lattice
 from narm_cli.runtime.rows import for_rows
 from narm_cli.smoothing import similarity
 from narm_cli.smoothing.published import bandwidth, stopping
-from narm_cli.smoothing.published.estimates import Estimates, Pooled
+from narm_cli.smoothing.published.estimates import Estimates, Smoothed
 from narm_cli.smoothing.published.loop import Recipe, first_estimates, smooth
 from narm_cli.smoothing.similarity import Distance
 from narm_cli.sphere.harmonics import coefficient_count
@@ -83,8 +83,8 @@ class _Run:
 
         for_rows(np.arange(len(inputs.sigma)), 512, work, "fitting rough FODs")
 
-    def describe(self, rows: np.ndarray, pooled: Pooled) -> tuple[np.ndarray, np.ndarray]:
-        return self._lasso.rough(pooled, self._penalties[rows])
+    def describe(self, rows: np.ndarray, smoothed: Smoothed) -> tuple[np.ndarray, np.ndarray]:
+        return self._lasso.rough(smoothed, self._penalties[rows])
 
     def start(self, distance: Distance, stage_1: Estimates | None = None) -> Estimates:
         """The voxel-wise estimates, but for the voxels that `stage_1` found to be isotropic."""
@@ -92,14 +92,14 @@ class _Run:
         if stage_1 is not None:
             isotropic, data = stage_1.isotropic, data.copy()
             shapes = np.where(isotropic[:, None], stage_1.shapes, shapes)
-            data.put(isotropic, stage_1.pooled.take(isotropic))
+            data.put(isotropic, stage_1.smoothed.take(isotropic))
         return first_estimates(self._lattice, data, distance, shapes, isotropic)
 
     def smooth(self, start: Estimates, recipe: Recipe) -> Estimates:
         return smooth(self._lattice, self._lasso.data, start, recipe)
 
     def finish(self, last: Estimates, **settings: object) -> VoxelFits:
-        fits, _ = self._lasso.sharp(last.pooled, last.isotropic)
+        fits, _ = self._lasso.sharp(last.smoothed, last.isotropic)
         voxelwise = self.voxelwise
         parameters = {"radii": [round(radius, 4) for radius in self.radii], **settings}
         return replace(fits, parameters=parameters, unsmoothed=lambda rows: voxelwise[rows])

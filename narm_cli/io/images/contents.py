@@ -19,7 +19,7 @@ def what_else(image: Image, table: np.ndarray) -> str | None:
         return PEAKS
     sample = sample[finite.all(axis=1)].astype(np.float64)
     totals, mass = sample.sum(axis=0), np.abs(sample[:, 0])
-    # An FOD's first coefficient is its mass, and the others take either sign.
+    # An FOD's first coefficient is its integral, and the others take either sign.
     if totals[0] < 0.5 * mass.sum():
         return PEAKS if table.shape[1] % 3 == 0 else "noise or a difference of images"
     if table.shape[1] > 6 and (totals > 0.02 * totals.max()).all():

@@ -37,7 +37,7 @@ def bvec_record(dwi: Path, grad: Path | None, affine: np.ndarray) -> dict[str, s
     return {"bvec_frame": "voxel"} if as_voxel and not as_fsl else {}
 
 
-def question_export(basis: str, record: Mapping[str, Any]) -> None:
+def warn_if_wrong_frame(basis: str, record: Mapping[str, Any]) -> None:
     """Warn if the fit with this `record` is not written as DIPY would have fitted its scan."""
     # narm 0.1.0 recorded only its warning that the two gradient files disagree.
     was_warned = record.get("narm_version") == "0.1.0" and "the right one in QSIPrep's" in str(

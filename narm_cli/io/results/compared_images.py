@@ -28,7 +28,7 @@ def load_pair(a: Path, b: Path, mask: Path | None) -> tuple[Fod, Fod | Peaks]:
     fod = read_fod(first, voxels)
     count = second.header.volumes
     # Some numbers of volumes, such as 15, suit both kinds. Then the values decide.
-    if count % 3 == 0 and not harmonics.degree_of(count):
+    if count % 3 == 0 and not harmonics.lmax_of(count):
         return fod, read_peaks(second, voxels)
     table = second.read(voxels)
     if count % 3 == 0 and what_else(second, table) == PEAKS:

@@ -14,7 +14,7 @@ from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike
 from narm_cli.io.results import sh_conversion
-from narm_cli.io.results.sh_conventions import BASES, HIGHEST_DEGREE, NATIVE, Basis
+from narm_cli.io.results.sh_conventions import BASES, HIGHEST_LMAX, NATIVE, Basis
 from narm_cli.io.results.sidecars import load_sidecar, save_sidecar, sidecar_of
 from narm_cli.model.fod import Fod
 from narm_cli.model.voxels import Voxels
@@ -35,7 +35,7 @@ def load_fod(path: PathLike, mask: PathLike | None = None, *, basis: str | None 
 
 def load_fod_image(image: Image, mask: PathLike | None, basis: str | None) -> Fod:
     """`load_fod` for an image that is open already."""
-    _require_degree(image)
+    _require_lmax(image)
     if mask:
         return read_fod(image, load_mask(mask, image), basis)
     return read_fod(image, Voxels(support(image, image.everywhere()), image.header.affine), basis)
@@ -65,7 +65,7 @@ def read_fod(
     image: Image, voxels: Voxels, basis: str | None = None, table: np.ndarray | None = None
 ) -> Fod:
     """The FODs of `voxels`, from `table` if it is read already. Those not finite become zero."""
-    _require_degree(image)
+    _require_lmax(image)
     basis = _chosen_basis(image, basis)
     table = image.read(voxels) if table is None else table
     if other := what_else(image, table):
@@ -113,23 +113,23 @@ def recorded_basis(image: Image) -> str:
 
 
 def support(image: Image, grid: Voxels) -> np.ndarray:
-    """Where on `grid` the FODs have any mass."""
+    """Where on `grid` the FODs are not zero."""
     mass = image.first_volume(grid)
     return np.isfinite(mass) & (mass != 0)
 
 
-def _require_degree(image: Image) -> None:
+def _require_lmax(image: Image) -> None:
     count = image.header.volumes
-    lmax = harmonics.degree_of(count)
+    lmax = harmonics.lmax_of(count)
     if not lmax:
         raise InputError(
             f"{image.path} is not an FOD: it has {count} volume{'s' * (count > 1)}, where even "
             "spherical harmonics have 6, 15, 28, 45, 66, 91 and so on. "
             "Give the output of `narm fit` or `dwi2fod`."
         )
-    if lmax > HIGHEST_DEGREE:
+    if lmax > HIGHEST_LMAX:
         raise InputError(
-            f"{image.path} has degree {lmax}, above the limit of {HIGHEST_DEGREE}. "
+            f"{image.path} has SH order {lmax}, above the limit of {HIGHEST_LMAX}. "
             "Keep its first volumes with `mrconvert -coord 3`."
         )
 

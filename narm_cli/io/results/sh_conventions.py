@@ -10,7 +10,7 @@ class Basis(NamedTuple):
     frame: str
 
 
-HIGHEST_DEGREE = 30
+HIGHEST_LMAX = 30
 NATIVE = "mrtrix3"
 BASES = {
     NATIVE: Basis("mrtrix3", "scanner"),

@@ -23,13 +23,13 @@ def from_basis(coefficients: np.ndarray, basis: str, affine: np.ndarray) -> np.n
 
 def _change(count: int, basis: str, affine: np.ndarray) -> np.ndarray:
     """The orthogonal matrix from native coefficients to those of `basis`."""
-    lmax = harmonics.degree_of(count)
+    lmax = harmonics.lmax_of(count)
     assert lmax is not None
     frame = {"bvec": frames.bvec_frame, "voxel": frames.voxel_frame}[BASES[basis].frame](affine)
     directions = grids.spiral(3 * count)
     # DIPY's legacy descoteaux07 has MRtrix3's functions, with the sign of m reversed.
-    theirs = harmonics.basis(directions, lmax)[:, np.arange(count) - 2 * harmonics.orders(lmax)]
+    theirs = harmonics.basis(directions, lmax)[:, np.arange(count) - 2 * harmonics.phases(lmax)]
     change = np.linalg.lstsq(theirs, harmonics.basis(directions @ frame.T, lmax))[0]
-    # Degrees do not mix. Exact zeros keep an isotropic voxel exactly isotropic.
-    degrees = harmonics.degrees(lmax)
-    return np.where(degrees[:, None] == degrees, change, 0).astype(np.float32)
+    # SH orders do not mix. Exact zeros keep an isotropic voxel exactly isotropic.
+    orders = harmonics.orders(lmax)
+    return np.where(orders[:, None] == orders, change, 0).astype(np.float32)

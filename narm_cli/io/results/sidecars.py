@@ -14,6 +14,7 @@ from narm_cli.io.tables.text import read_text
 from narm_cli.version import VERSION
 
 FORMAT_VERSION = 1
+_SHARED = ("command", "Model", "SkullStripped", "SpatialReference", "Resolution")
 
 
 def sidecar_of(image: Path) -> Path:
@@ -30,7 +31,7 @@ def save_part_sidecar(
     image: Path, description: str, encoding: Mapping[str, object], record: Mapping[str, object]
 ) -> None:
     """The sidecar of a further image of the fit that has this `record`, such as its peaks."""
-    shared = {key: record[key] for key in ("command", "Model")}
+    shared = {key: record[key] for key in _SHARED if key in record}
     save_sidecar(image, {**shared, "Description": description, "OrientationEncoding": encoding})
 
 

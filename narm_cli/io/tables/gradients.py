@@ -43,7 +43,7 @@ def load_gradients(
     else:
         assert files.bval and files.bvec
         rows = _read_fsl(files.bval, files.bvec, image)
-        _question_bvec(rows, image)
+        _warn_if_not_fsl_frame(rows, image)
         _mention_rotated(rows, image)
     log.info("gradients from %s", " and ".join(map(str, {rows.value_file: 0, rows.vector_file: 0})))
 
@@ -132,7 +132,7 @@ def _mention_rival(rows: StoredGradients, bval: Path, bvec: Path, image: Image) 
     )
 
 
-def _question_bvec(rows: StoredGradients, image: Image) -> None:
+def _warn_if_not_fsl_frame(rows: StoredGradients, image: Image) -> None:
     """Warn of the known ways in which a bvec file is not in the frame that FSL defines."""
     bvec, affine = Path(rows.vector_file), image.header.affine
     if frames.is_sheared(affine):

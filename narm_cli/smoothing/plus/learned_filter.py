@@ -86,7 +86,11 @@ class LearnedFilter:
 def learn_filter(
     signals: np.ndarray, coordinates: np.ndarray, importance: np.ndarray, patches: Patches
 ) -> LearnedFilter:
-    """The filter for `signals` with unit noise, to which each row matters by its `importance`."""
+    """The filter for `signals` with unit noise, to which each row matters by its `importance`.
+
+    If the whitened neighbourhoods p have the covariance V·diag(ν)·Vᵀ, their estimate is
+    p̄ + V·diag(η(ν))·Vᵀ(p − p̄), with η the `optimal_gains`. The filter gives its central voxel.
+    """
     finder = RowFinder(coordinates, 2)
     rows = np.arange(0, len(signals), len(signals) // _MOST_SAMPLES + 1)
     weights = importance[rows] / importance[rows].sum()

@@ -9,7 +9,7 @@ LEAST_DISTANCE = 1e-6
 def class_gammas(nearest: np.ndarray, peak_counts: np.ndarray) -> np.ndarray:
     """Each voxel's γ: one over the median MNN-Dist of its class, single- or multi-fibre.
 
-    A class in which no voxel has a neighbour gets zero, which then pools nothing anyway.
+    A class in which no voxel has a neighbour gets zero, which then smooths nothing anyway.
     """
     gammas = np.zeros(len(nearest), np.float32)
     for members in (peak_counts == 1, peak_counts >= 2):

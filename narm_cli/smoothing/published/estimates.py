@@ -8,13 +8,13 @@ from narm_cli.smoothing.neighbours import Neighbours, padded, weighted_sums
 
 
 @dataclass(frozen=True, eq=False)
-class Pooled:
-    """Signals after pooling, one row per voxel.
+class Smoothed:
+    """Signals after smoothing, one row per voxel.
 
     Attributes:
         signals: Float32 coordinates, `padded`.
         variances: The noise variance left in each coordinate.
-        neighbours: The effective number of voxels pooled, 1/Σw².
+        neighbours: The effective number of voxels smoothed, 1/Σw².
     """
 
     signals: np.ndarray
@@ -22,18 +22,18 @@ class Pooled:
     neighbours: np.ndarray
 
     @classmethod
-    def unpooled(cls, signals: np.ndarray, variances: np.ndarray) -> "Pooled":
+    def unsmoothed(cls, signals: np.ndarray, variances: np.ndarray) -> "Smoothed":
         return cls(padded(signals), variances.astype(np.float32), np.ones(len(signals), np.float32))
 
-    def take(self, rows: np.ndarray | slice) -> "Pooled":
-        return Pooled(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def take(self, rows: np.ndarray | slice) -> "Smoothed":
+        return Smoothed(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def put(self, rows: np.ndarray | slice, values: "Pooled") -> None:
+    def put(self, rows: np.ndarray | slice, values: "Smoothed") -> None:
         for field in fields(self):
             getattr(self, field.name)[rows] = getattr(values, field.name)
 
-    def copy(self) -> "Pooled":
-        return Pooled(*(getattr(self, field.name).copy() for field in fields(self)))
+    def copy(self) -> "Smoothed":
+        return Smoothed(*(getattr(self, field.name).copy() for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,26 +41,26 @@ class Estimates:
     """The state after one step.
 
     Attributes:
-        pooled: The signals behind the estimates.
+        smoothed: The signals behind the estimates.
         shapes: What voxels are compared by: a rough FOD's SH coefficients, or a signal.
         isotropic: The voxels that the paper's first criterion has frozen.
         nearest: The distance to the most similar face neighbour (MNN-Dist); NaN for a voxel
             that has none or is isotropic.
     """
 
-    pooled: Pooled
+    smoothed: Smoothed
     shapes: np.ndarray
     isotropic: np.ndarray
     nearest: np.ndarray
 
     def copy(self) -> "Estimates":
         arrays = (self.shapes, self.isotropic, self.nearest)
-        return Estimates(self.pooled.copy(), *(array.copy() for array in arrays))
+        return Estimates(self.smoothed.copy(), *(array.copy() for array in arrays))
 
 
-def weighted_mean(data: Pooled, neighbours: Neighbours) -> Pooled:
-    """The paper's pooling: the local constant fit, and the noise that is left in it."""
+def weighted_mean(data: Smoothed, neighbours: Neighbours) -> Smoothed:
+    """The paper's smoothing: the local constant fit, and the noise that is left in it."""
     table, weights = neighbours.table, neighbours.weights
     squares = weights * weights
     variances = np.einsum("cm,cm->c", squares, data.variances[table])
-    return Pooled(weighted_sums(data.signals, table, weights), variances, 1 / squares.sum(axis=1))
+    return Smoothed(weighted_sums(data.signals, table, weights), variances, 1 / squares.sum(axis=1))

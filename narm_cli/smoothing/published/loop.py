@@ -1,7 +1,7 @@
 """The smoothing loop that the published methods share.
 
 At each step the neighbourhood grows. Each live voxel weighs its neighbours by how near they are
-and how alike their last estimates were, pools their original signals, and is estimated anew.
+and how alike their last estimates were, averages their original signals, and is estimated anew.
 """
 
 from collections import deque
@@ -18,15 +18,15 @@ from narm_cli.smoothing.neighbours import (
     similarity_kernel,
 )
 from narm_cli.smoothing.published.bandwidth import LEAST_DISTANCE
-from narm_cli.smoothing.published.estimates import Estimates, Pooled, weighted_mean
+from narm_cli.smoothing.published.estimates import Estimates, Smoothed, weighted_mean
 from narm_cli.smoothing.published.stopping import Stopping
 from narm_cli.smoothing.similarity import Distance
 
 _CHUNK = 512
 _MOST_PAIRS_PER_CHUNK = 500_000
 
-Describe = Callable[[np.ndarray, Pooled], tuple[np.ndarray, np.ndarray]]
-"""From row numbers and their pooled signals to their shapes, and which of them are isotropic."""
+Describe = Callable[[np.ndarray, Smoothed], tuple[np.ndarray, np.ndarray]]
+"""From row numbers and their smoothed signals to their shapes, and which of them are isotropic."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Recipe:
 
 
 def first_estimates(
-    lattice: Lattice, data: Pooled, distance: Distance, shapes: np.ndarray, isotropic: np.ndarray
+    lattice: Lattice, data: Smoothed, distance: Distance, shapes: np.ndarray, isotropic: np.ndarray
 ) -> Estimates:
     """Step 0, from the voxel-wise `shapes`."""
     estimates = Estimates(data, shapes, isotropic, np.empty(len(shapes), np.float32))
@@ -49,8 +49,8 @@ def first_estimates(
     return estimates
 
 
-def smooth(lattice: Lattice, data: Pooled, start: Estimates, recipe: Recipe) -> Estimates:
-    """Pool `data` over growing neighbourhoods, beginning with the weights that `start` gives.
+def smooth(lattice: Lattice, data: Smoothed, start: Estimates, recipe: Recipe) -> Estimates:
+    """Smooth `data` over growing neighbourhoods, beginning with the weights that `start` gives.
 
     Voxels that are isotropic, or have no face neighbour, serve as neighbours but do not change.
     """
@@ -77,7 +77,7 @@ def smooth(lattice: Lattice, data: Pooled, start: Estimates, recipe: Recipe) -> 
 
 def _updater(
     lattice: Lattice,
-    data: Pooled,
+    data: Smoothed,
     recipe: Recipe,
     radius: float,
     features: np.ndarray,
@@ -94,9 +94,9 @@ def _updater(
         distances = recipe.distance.between(features, rows[choosy], table[choosy])
         weights[choosy] *= similarity_kernel(gammas[rows[choosy], None] * distances)
         weights /= weights.sum(axis=1, keepdims=True)
-        pooled = weighted_mean(data, Neighbours(table, weights, displacements))
-        out.pooled.put(rows, pooled)
-        out.shapes[rows], out.isotropic[rows] = recipe.describe(rows, pooled)
+        smoothed = weighted_mean(data, Neighbours(table, weights, displacements))
+        out.smoothed.put(rows, smoothed)
+        out.shapes[rows], out.isotropic[rows] = recipe.describe(rows, smoothed)
 
     return update
 
@@ -115,7 +115,7 @@ def _stop(
 
     for_rows(live, 4 * _CHUNK, judge, "smoothing")
     stopped = np.flatnonzero(stops)
-    now.pooled.put(stopped, then.pooled.take(stopped))
+    now.smoothed.put(stopped, then.smoothed.take(stopped))
     now.shapes[stopped] = then.shapes[stopped]
     _embed(recipe.distance, now.shapes, stopped, features)
     return live[~stops[live]]

@@ -90,9 +90,9 @@ def test_the_noise_that_a_regression_on_the_other_volumes_keeps_is_found():
     scan = replace(head, data=data).scan()
     noise = measure_noise(scan)
     grey = scan.signal[scan.voxels.take(head.labels) == heads.GREY, 1:]
-    degree2 = np.linalg.qr(harmonics.basis(head.vectors[1:], 2))[0][:, 1:]
+    order2 = np.linalg.qr(harmonics.basis(head.vectors[1:], 2))[0][:, 1:]
     # Anatomy that the regression spreads into the quiet subspace passes for correlated noise.
-    assert 1 < np.median(noise.sigma) / np.sqrt((grey @ degree2).var(0).mean()) < 2
+    assert 1 < np.median(noise.sigma) / np.sqrt((grey @ order2).var(0).mean()) < 2
 
 
 def test_a_raw_scan_with_motion_is_not_taken_for_denoised_whatever_its_mask(real_scan):

@@ -12,7 +12,7 @@ from tests import fibres
 
 
 def ratios(response):
-    """The last shell's mean over b=0, and its degrees 2 and 4 over its mean."""
+    """The last shell's mean over b=0, and its orders 2 and 4 over its mean."""
     rows = response.coefficients
     return np.r_[rows[-1, 0] / rows[0, 0], rows[-1, 1:3] / rows[-1, 0]]
 
@@ -48,7 +48,7 @@ def test_the_profile_is_a_fibres_at_any_snr():
     head = heads.head(heads.shells((3000, 20)), shape=(16, 16, 12)).noisy(250)
     wm = estimate_response(head.scan()).wm
     profile = (wm.coefficients[1] @ zonal_transform()[0])[32:] / wm.s0
-    # Only the cut at degree 12 may ring.
+    # Only the cut at order 12 may ring.
     assert profile.min() > -0.01 and np.diff(profile).max() < 0.005
 
 
@@ -92,10 +92,13 @@ def test_a_real_slab_keeps_its_scale_when_b0_moves_and_its_shape_in_noise(real_s
     np.testing.assert_allclose(np.mean(noisy, axis=0), clean, rtol=0.15)
 
 
-@pytest.mark.parametrize(("pace", "gain"), [(0.6, 1.3), (0.8, 1.0)])
-def test_an_acute_infarct_does_not_set_the_response(pace, gain):
+@pytest.mark.parametrize(("rate", "gain"), [(0.6, 1.3), (0.8, 1.0)])
+def test_an_acute_infarct_does_not_set_the_response(rate, gain):
     table = heads.shells((2500, 40))
-    healthy, slow = heads.head(table), heads.head(table, heads.Tissues(pace=pace))
+    healthy, slow = (
+        heads.head(table),
+        heads.head(table, heads.Tissues(rate=rate)),
+    )
     distances = np.linalg.norm(np.moveaxis(np.indices((30, 30, 20)), 0, -1) - [9, 15, 10], axis=-1)
     infarct = (distances < 4.2) & (healthy.labels == heads.ONE_FIBRE)
     assert 0.02 < infarct.sum() / np.sum(healthy.labels > 0) < 0.05

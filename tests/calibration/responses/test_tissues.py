@@ -34,13 +34,13 @@ def test_each_response_is_its_own_tissues_in_any_specimen(name):
 
 def test_a_missing_tissue_gets_a_nominal_response_at_the_specimens_pace(notes):
     table = heads.shells((4000, 30))
-    white_only = heads.Tissues(pace=0.25, radii=(0, 0.9, 0, 0))
+    white_only = heads.Tissues(rate=0.25, radii=(0, 0.9, 0, 0))
     wm, gm, csf = responses_of(heads.head(table, white_only, (16, 16, 12)).noisy(20).scan())
     assert gm.voxel_count is None and csf.voxel_count is None
     assert sum("has too little" in note for note in notes) == 2
     assert 0.7 * means(wm)[1] < means(gm)[1] < means(wm)[1]
 
-    no_fluid = heads.Tissues(pace=0.2, grey=0.35e-3, radii=(0, 0.6, 0.9, 0))
+    no_fluid = heads.Tissues(rate=0.2, grey=0.35e-3, radii=(0, 0.6, 0.9, 0))
     _, gm, csf = responses_of(heads.head(table, no_fluid, (16, 16, 12)).noisy(20).scan())
     assert gm.s0 == pytest.approx(1300, rel=0.02) and csf.voxel_count is None
 

@@ -10,7 +10,7 @@ from dipy.reconst.dti import TensorModel
 from dipy.reconst.shm import real_sh_tournier, sh_to_sf
 
 from narm_cli.errors import InputError
-from narm_cli.io.results.bvec_frames import bvec_record, question_export
+from narm_cli.io.results.bvec_frames import bvec_record, warn_if_wrong_frame
 from narm_cli.io.results.compared_images import load_pair
 from narm_cli.io.results.fods import load_fod, save_fod
 from narm_cli.io.results.peaks import load_peaks
@@ -63,17 +63,19 @@ def test_bvecs_without_fsls_flip_are_told_by_their_table(codes, is_flipped, is_o
     np.savetxt("dwi.bvec", scan.bvecs if is_flipped else along_axes.T)
     save("dwi.nii.gz", scan.data, scan.affine)
     record = bvec_record(Path("dwi.nii.gz"), Path("dwi.b"), scan.affine)
-    question_export("dipy-voxel", record)
+    warn_if_wrong_frame("dipy-voxel", record)
     assert not caplog.messages
-    question_export("dipy", record)
+    warn_if_wrong_frame("dipy", record)
     assert ("Use dipy-voxel" in caplog.text) == is_odd
 
 
 def test_a_qsiprep_fit_of_narm_0_1_0_is_told_by_its_warning(caplog):
     warning = "a.b disagrees with a.bval and a.bvec. Using the former, which is the right one in "
-    question_export("dipy", {"narm_version": "0.1.0", "warnings": []})
+    warn_if_wrong_frame("dipy", {"narm_version": "0.1.0", "warnings": []})
     assert not caplog.messages
-    question_export("dipy", {"narm_version": "0.1.0", "warnings": [warning + "QSIPrep's output"]})
+    warn_if_wrong_frame(
+        "dipy", {"narm_version": "0.1.0", "warnings": [warning + "QSIPrep's output"]}
+    )
     assert "Use dipy-voxel" in caplog.text
 
 

@@ -11,7 +11,7 @@ from narm_cli.model.lattice import Lattice
 from narm_cli.model.voxels import Voxels
 from narm_cli.smoothing import similarity
 from narm_cli.smoothing.published import bandwidth, stopping
-from narm_cli.smoothing.published.estimates import Pooled
+from narm_cli.smoothing.published.estimates import Smoothed
 from narm_cli.smoothing.published.loop import Recipe, first_estimates, smooth
 
 RADII = [1.15**s for s in range(1, 9)]
@@ -79,11 +79,11 @@ def transcription(voxels, y, classes, pmarm=None):
 
 
 def run(voxels, signals, gammas_for, stop):
-    lattice, data = Lattice(voxels, RADII[-1]), Pooled.unpooled(signals, np.ones(len(signals)))
+    lattice, data = Lattice(voxels, RADII[-1]), Smoothed.unsmoothed(signals, np.ones(len(signals)))
     start = first_estimates(lattice, data, DISTANCE, signals, is_isotropic(signals))
 
-    def describe(rows, pooled):
-        return pooled.signals, is_isotropic(pooled.signals)
+    def describe(rows, smoothed):
+        return smoothed.signals, is_isotropic(smoothed.signals)
 
     return smooth(lattice, data, start, Recipe(RADII, DISTANCE, describe, gammas_for(start), stop))
 
@@ -99,7 +99,7 @@ def test_narm_matches_the_formulas(seed, sides):
     found = run(voxels, signals, gammas_for, stopping.when_homogeneity_stalls())
     expected, live = transcription(voxels, signals, classes)
     assert 0 < len(live) < np.sum(~found.isotropic) - 1, "the stopping rule must be exercised"
-    np.testing.assert_allclose(found.pooled.signals, expected, atol=2e-4)
+    np.testing.assert_allclose(found.smoothed.signals, expected, atol=2e-4)
     np.testing.assert_array_equal(found.isotropic, is_isotropic(expected))
 
 
@@ -111,7 +111,7 @@ def test_pmarm_matches_the_formulas(seed):
     found = run(voxels, signals, lambda start: lambda last: gammas, stop)
     expected, live = transcription(voxels, signals, classes, pmarm=(0.4, 0.6))
     assert 0 < len(live) < np.sum(~found.isotropic) - 1, "the stopping rule must be exercised"
-    np.testing.assert_allclose(found.pooled.signals, expected, atol=2e-4)
+    np.testing.assert_allclose(found.smoothed.signals, expected, atol=2e-4)
 
 
 def test_identical_neighbours_and_an_empty_class_stay_finite():
@@ -123,4 +123,4 @@ def test_identical_neighbours_and_an_empty_class_stay_finite():
         return lambda last: gammas * bandwidth.rescaling(last.nearest, ALPHA)
 
     found = run(voxels, signals, gammas_for, stopping.when_homogeneity_stalls())
-    np.testing.assert_allclose(found.pooled.signals, 1, rtol=1e-6)
+    np.testing.assert_allclose(found.smoothed.signals, 1, rtol=1e-6)

@@ -10,13 +10,13 @@ from narm_cli.runtime.messages import counted, note
 
 log = logging.getLogger("narm")
 
-MOST_TROUBLED_SHARE = 0.01
+MOST_FAULTY_SHARE = 0.01
 # A generous mask loses voxels at its rim, this many deep. Holes further in cut through tracts.
 _RIM = 2
 _MOST_HOLES_SHARE = 0.001
 
 # What became of them, and what to do if they are many.
-_TROUBLES = {
+_FAULTS = {
     Status.SKIPPED: (
         "skipped, since the signal is missing, is absurd, or has no b=0",
         "Check the mask and the preprocessing.",
@@ -26,9 +26,9 @@ _TROUBLES = {
 }
 
 
-def tell_troubles(name: str, voxels: Voxels, status: np.ndarray) -> None:
-    """Log each kind of trouble among the `status` of the scan with this `name`."""
-    for kind, (fate, remedy) in _TROUBLES.items():
+def report_voxel_status(name: str, voxels: Voxels, status: np.ndarray) -> None:
+    """Log each kind of failure among the `status` of the scan with this `name`."""
+    for kind, (fate, remedy) in _FAULTS.items():
         if not (count := int(np.sum(status == kind))):
             continue
         total = len(status)
@@ -36,7 +36,7 @@ def tell_troubles(name: str, voxels: Voxels, status: np.ndarray) -> None:
         holes = 0 if kind == Status.UNCONVERGED else int(np.sum(status[_deep(voxels)] == kind))
         if holes > _MOST_HOLES_SHARE * total:
             log.warning("%s Deep inside the mask: %s. %s", text, counted(holes, "voxel"), remedy)
-        elif count > MOST_TROUBLED_SHARE * total:
+        elif count > MOST_FAULTY_SHARE * total:
             log.warning("%s %s", text, remedy)
         else:
             note(text)

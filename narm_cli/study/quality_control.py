@@ -33,7 +33,7 @@ MEASURES = (
     Measure("snr", "SNR at b=0", least_share=0.06),
     Measure("response_fa", "Response FA", 0.015),
     Measure("dropouts", "Dropped slices", 1.0),
-    Measure("troubled", "Voxels in trouble, %", 0.25),
+    Measure("troubled", "Failed or skipped voxels, %", 0.25),
     Measure("crossings", "Two or more peaks, %", 2.5),
     Measure("crowded", "Over three peaks, %", 1.0),
     Measure("volume", "Mask, mL", least_share=0.08),

@@ -1,4 +1,5 @@
-"""One step of NARM: a plane through the neighbours whose pilot signals are like the voxel's own."""
+"""One step of NARM: a plane through the neighbours whose local-PCA estimates are like the voxel's
+own."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,14 +18,14 @@ _RIDGE, _LEAST_RIDGE = 2.0, 0.003
 
 
 class Job(NamedTuple):
-    """Pool the `signals` with this `gamma`, and add the result to `sums`."""
+    """Smooth the `signals` with this `gamma`, and add the result to `sums`."""
 
     gamma: float
     signals: np.ndarray
     sums: np.ndarray
 
 
-def pool_alike(
+def smooth_adaptively(
     voxels: Voxels, radius: float, shapes: np.ndarray, jobs: Sequence[Job]
 ) -> np.ndarray:
     """Do the `jobs`, and return each one's sums of squared weights (jobs, voxels).
@@ -49,10 +50,10 @@ def pool_alike(
                 weights /= weights.sum(axis=1, keepdims=True)
                 around = neighbours.Neighbours(table, weights, displacements)
                 known[gamma] = neighbours.plane_weights(around, ridges[chunk])
-            pooled = neighbours.weighted_sums(sources[job], table, known[gamma])
-            sums[chunk] += pooled[:, : sums.shape[1]]
+            smoothed = neighbours.weighted_sums(sources[job], table, known[gamma])
+            sums[chunk] += smoothed[:, : sums.shape[1]]
             squares[job, chunk] = np.sum(known[gamma] ** 2, axis=1)
 
     size = max(_MOST_PAIRS_PER_CHUNK // len(displacements), 16)
-    for_chunks(len(shapes), size, work, "pooling alike neighbours")
+    for_chunks(len(shapes), size, work, "smoothing alike neighbours")
     return squares

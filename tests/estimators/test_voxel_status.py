@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from narm_cli.estimators.result import Status
-from narm_cli.estimators.troubles import tell_troubles
+from narm_cli.estimators.voxel_status import report_voxel_status
 from narm_cli.model.voxels import Voxels
 
 VOXELS = Voxels(np.pad(np.ones((20, 20, 20), bool), 2), np.eye(4))
@@ -23,6 +23,6 @@ VOXELS = Voxels(np.pad(np.ones((20, 20, 20), bool), 2), np.eye(4))
 def test_troubles_are_judged_by_their_share_and_place(kind, place, told, is_warning, caplog, notes):
     status = np.zeros(VOXELS.shape, np.uint8)
     status[place] = kind
-    tell_troubles("dwi", VOXELS, VOXELS.take(status))
+    report_voxel_status("dwi", VOXELS, VOXELS.take(status))
     (message,) = caplog.messages + notes
     assert told in message and bool(caplog.messages) == is_warning

@@ -1,7 +1,7 @@
-"""How narm-plus pools: several estimates of the signal, blended as the scan's own evidence says.
+"""How narm-plus smooths: several estimates of the signal, blended for the least estimated error.
 
 Signals here are in units of the noise. Their coordinates fall into *bands*: the isotropic ones,
-and then those that are mostly of harmonic degree 2, 4, 6 and so on.
+and then those that are mostly of SH order 2, 4, 6 and so on.
 """
 
 from dataclasses import dataclass
@@ -21,23 +21,23 @@ STEPS, RATE = 1, 2.7
 # The candidates are tried on this many voxels, about the middle of the fibres.
 _TRIAL_VOXELS = 12_000
 # The size of the noise that is added to see how an estimate responds to it.
-_NUDGE = 0.1
-# The learned filter takes the bands up to degree 6. Beyond, a scan hardly has any signal.
+_PROBE = 0.1
+# The learned filter takes the bands up to order 6. Beyond, a scan hardly has any signal.
 _FILTERED_BANDS = 4
 _DENOISED_RISK = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """The pooled `signals`, and how they came about.
+    """The smoothed `signals`, and how they came about.
 
     Attributes:
         own_weights: For each coordinate, the weight of a voxel's own noise in its estimate. That
             is also the estimate's squared error.
-        noise_left: The variance that pure noise leaves in a coordinate of degree 2.
-        neighbours: Each voxel's effective number of voxels pooled, at degrees 2 and 4.
+        noise_left: The variance that pure noise leaves in a coordinate of order 2.
+        neighbours: Each voxel's effective number of voxels smoothed, at orders 2 and 4.
         importance: How much each voxel counts in what is learned: little where no fibre is near.
-        shares: Each kind of estimate's share, at degrees 2 and 4.
+        shares: Each kind of estimate's share, at orders 2 and 4.
     """
 
     signals: np.ndarray
@@ -48,12 +48,12 @@ class Blend:
     shares: dict[str, list[float]]
 
     @classmethod
-    def unpooled(cls, signals: np.ndarray) -> "Blend":
+    def unsmoothed(cls, signals: np.ndarray) -> "Blend":
         ones = np.ones(len(signals), np.float32)
         return cls(signals, np.ones(signals.shape[1]), 1.0, ones, ones, {})
 
 
-def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settings) -> Blend:
+def smooth(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settings) -> Blend:
     """Give each band the blend of the `Candidates` that has the least estimated risk."""
     voxels, bands = inputs.scan.voxels, inputs.design.bands
     correlation = inputs.calibration.noise.correlation
@@ -69,13 +69,13 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
         return Candidates(learned, gammas, radius, bands[1].start, correlation.redundancy)
 
     candidates, trial = candidates_for(signals), voxels.central(importance, _TRIAL_VOXELS)
-    region, nudged = voxels.select(trial), signals.copy()
-    nudge = _noise_like(inputs, region)
-    nudged[trial] += _NUDGE * nudge
+    region, probed = voxels.select(trial), signals.copy()
+    probe = _noise_like(inputs, region)
+    probed[trial] += _PROBE * probe
     tried = candidates.each(signals[trial], region)
     # The filter is learned anew, since it has seen the noise that it is judged on.
-    responses = (candidates_for(nudged).each(nudged[trial], region) - tried) / _NUDGE
-    del nudged
+    responses = (candidates_for(probed).each(probed[trial], region) - tried) / _PROBE
+    del probed
 
     weights = importance[trial] / importance[trial].sum()
     shares, own_weights = np.empty_like(tried[:, 0]), np.empty(signals.shape[1])
@@ -84,14 +84,14 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
     handicap = settings.risk_inflation + _DENOISED_RISK * inputs.calibration.noise.levels.low_rank
     inflations = 1 + handicap * (np.arange(len(tried)) >= LINEAR)
     for band in bands:
-        own = np.einsum("evk,vk,v->e", responses[:, :, band], nudge[:, band], weights)
+        own = np.einsum("evk,vk,v->e", responses[:, :, band], probe[:, band], weights)
         own = np.maximum(own / own[0], 0)
         changes = tried[:, :, band] - tried[0, :, band]
         changes *= np.sqrt(weights / changes.shape[2])[:, None]
         best = least_risk_shares(changes.reshape(len(tried), -1), own * inflations)
         shares[:, band], own_weights[band] = best[:, None], min(best @ own, 1)
     left = np.einsum("evk,ek->vk", responses[:, :, bands[1]], shares[:, bands[1]])
-    noise_left = float(np.mean(left**2) / np.mean(nudge[:, bands[1]] ** 2))
+    noise_left = float(np.mean(left**2) / np.mean(probe[:, bands[1]] ** 2))
     del tried, responses
 
     blend, kept = candidates.blended(signals, voxels, shares)
@@ -103,10 +103,10 @@ def pool(inputs: FitInputs, signals: np.ndarray, radius: float, settings: Settin
     return Blend(blend, own_weights, noise_left, 1 / np.clip(kept, 1e-3, 1), importance, named)
 
 
-def _importance(degree2: np.ndarray, voxels: Voxels) -> np.ndarray:
-    """From 0 to 1, by the neighbours' energy at degree 2. The voxel's own noise has no say."""
+def _importance(order2: np.ndarray, voxels: Voxels) -> np.ndarray:
+    """From 0 to 1, by the neighbours' energy at order 2. The voxel's own noise has no say."""
     faces = RowFinder(voxels.coordinates, 1).faces(slice(None))
-    energy = np.append(np.mean(degree2**2, axis=1) - 1, np.float32(0))
+    energy = np.append(np.mean(order2**2, axis=1) - 1, np.float32(0))
     around = np.maximum(energy[faces].sum(axis=1) / np.maximum((faces >= 0).sum(axis=1), 1), 1e-3)
     return (around / (around + around.mean())).astype(np.float32)
 

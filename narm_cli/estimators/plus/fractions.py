@@ -5,10 +5,10 @@ from itertools import combinations
 import numpy as np
 
 
-def amounts_of(
+def fit_fractions(
     signals: np.ndarray, fibres: np.ndarray, tissues: np.ndarray, penalties: np.ndarray | float = 0
 ) -> np.ndarray:
-    """The non-negative least-squares amounts (voxels, 3).
+    """The non-negative least-squares fractions (voxels, 3).
 
     `fibres` is white matter's signal, in every voxel or in each, and `tissues` (coordinates, 2)
     has the others'. `penalties` are on white matter's amount.
@@ -24,10 +24,10 @@ def amounts_of(
         alone, shift = slopes[:, used] @ inverse, mixed[:, used] @ inverse
         rest = np.maximum(own - np.sum(shift * mixed[:, used], axis=1), 1e-9 * own)
         free = (slope - np.sum(alone * mixed[:, used], axis=1)) / rest
-        amounts = np.zeros_like(best)
-        amounts[:, 0] = np.maximum(free, 0)
-        amounts[:, 1:][:, used] = alone - amounts[:, :1] * shift
-        explained = amounts[:, 0] * slope + np.sum(amounts[:, 1:] * slopes, axis=1)
-        better = (amounts >= 0).all(axis=1) & (explained > most)
-        best[better], most[better] = amounts[better], explained[better]
+        fractions = np.zeros_like(best)
+        fractions[:, 0] = np.maximum(free, 0)
+        fractions[:, 1:][:, used] = alone - fractions[:, :1] * shift
+        explained = fractions[:, 0] * slope + np.sum(fractions[:, 1:] * slopes, axis=1)
+        better = (fractions >= 0).all(axis=1) & (explained > most)
+        best[better], most[better] = fractions[better], explained[better]
     return best.astype(np.float32)

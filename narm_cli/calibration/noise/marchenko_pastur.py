@@ -54,11 +54,11 @@ def blocks_of(scan: Scan, redundancy: float) -> Blocks:
 
 
 @dataclass(frozen=True, eq=False)
-class Plateau:
+class Spectrum:
     """The `level` of a block's eigenvalues that are no more spread out than those of pure noise.
 
-    `values`, rising, and `vectors` are those of its second moments, and the plateau ends at `last`.
-    `means` are a few voxels' signals without the noise.
+    `values`, rising, and `vectors` are those of its second moments, and the noise eigenvalues end
+    at `last`. `means` are a few voxels' signals without the noise.
     """
 
     level: float
@@ -68,7 +68,7 @@ class Plateau:
     means: np.ndarray
 
     @classmethod
-    def of(cls, signal: np.ndarray, redundancy: float, empty: int = 0) -> "Plateau":
+    def of(cls, signal: np.ndarray, redundancy: float, empty: int = 0) -> "Spectrum":
         """`empty` is the number of combinations of the volumes that hold nothing."""
         rank = signal.shape[1] - empty
         wide, (short, long) = len(signal) <= rank, sorted((len(signal), rank))
@@ -90,7 +90,7 @@ class Plateau:
         )
 
 
-def plateau_map(
+def mp_level_map(
     scan: Scan, grid: Blocks, weights: np.ndarray, magnitude: bool, redundancy: float, empty: int
 ) -> np.ndarray:
     """Each voxel's σ in raw units, once the volumes are multiplied by their `weights`.
@@ -143,8 +143,8 @@ def _block_noise(signal: np.ndarray, magnitude: bool, redundancy: float, empty: 
     """
     scales = np.ones(signal.shape[1])
     for _ in range(_MOST_PASSES):
-        plateau = Plateau.of(signal / scales, redundancy, empty)
-        observed, means = plateau.level, plateau.means
+        spectrum = Spectrum.of(signal / scales, redundancy, empty)
+        observed, means = spectrum.level, spectrum.means
         if not magnitude or observed == 0:
             return observed
         sigma = observed
