@@ -1,6 +1,7 @@
 import re
 import runpy
 
+from benchmarks import headline
 from tests.support import CHECKOUT
 
 DOCS = CHECKOUT / "docs"
@@ -23,3 +24,8 @@ def test_links_lead_to_files_and_headings():
             target = page.parent / name if name else page
             assert target.exists(), f"{page} links to {link}"
             assert not anchor or anchor in _anchors(target), f"{page} links to {link}"
+
+
+def test_the_readmes_table_follows_from_the_benchmarks_pages():
+    readme = (CHECKOUT / "README.md").read_text("utf-8")
+    assert headline.table() in readme, "run `python -m benchmarks.headline`"

@@ -8,7 +8,7 @@ import click
 
 from benchmarks.support.workspace import CHECKOUT, UnavailableError
 
-DOCS = CHECKOUT / "docs"
+DOCS, README = CHECKOUT / "docs", CHECKOUT / "README.md"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -21,16 +21,28 @@ def number(value: float, digits: int) -> str:
     return "–" if math.isnan(value) else f"{value:.{digits}f}"
 
 
-def publish(name: str, text: str, docs: Path = DOCS) -> None:
+def publish(name: str, text: str) -> None:
     """Put `text` between `<!-- begin NAME -->` and `<!-- end NAME -->`, on the page with them."""
+    page, before, _, after = _place_of(name)
+    page.write_text(f"{before}\n\n{text}\n\n{after}", encoding="utf-8")
+
+
+def published(name: str) -> list[dict[str, str]]:
+    """The rows of the table that stands there, each by its header."""
+    lines = [line for line in _place_of(name)[2].splitlines() if line.startswith("|")]
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def _place_of(name: str) -> tuple[Path, str, str, str]:
+    """The page, and its text up to the first marker, between the two, and from the second on."""
     begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-    for page in docs.rglob("*.md"):
+    for page in [*DOCS.rglob("*.md"), README]:
         before, _, rest = page.read_text(encoding="utf-8").partition(begin)
-        _, closed, after = rest.partition(end)
+        inside, closed, after = rest.partition(end)
         if closed:
-            page.write_text(f"{before}{begin}\n\n{text}\n\n{end}{after}", encoding="utf-8")
-            return
-    raise ValueError(f"No page in {docs} has {begin} followed by {end}")
+            return page, before + begin, inside, end + after
+    raise ValueError(f"No page in {DOCS} has {begin} followed by {end}")
 
 
 def publish_rows(name: str, rows: Callable[[], Iterable[Sequence[str]]]) -> None:

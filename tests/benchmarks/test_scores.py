@@ -134,12 +134,13 @@ def test_the_published_tables_are_complete_and_give_the_papers_overall_rates():
     np.testing.assert_allclose(rates, [0.094, 0.128, 0.096], atol=0.001)
 
 
-def test_publishing_changes_only_the_text_between_its_markers(tmp_path):
+def test_publishing_changes_only_the_text_between_its_markers(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "DOCS", tmp_path)
     page = tmp_path / "page.md"
     page.write_text("Before\n<!-- begin a -->\nold\n<!-- end a -->\nAfter\n")
     for name, text in [("a", "first"), ("a", "new")]:
-        tables.publish(name, text, tmp_path)
+        tables.publish(name, text)
     assert page.read_text() == ("Before\n<!-- begin a -->\n\nnew\n\n<!-- end a -->\nAfter\n")
     page.write_text("<!-- begin a -->\nprose\n")
     with pytest.raises(ValueError, match="end a"):
-        tables.publish("a", "new", tmp_path)
+        tables.publish("a", "new")
