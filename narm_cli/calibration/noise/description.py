@@ -28,7 +28,8 @@ def describe_noise(record: Mapping[str, Any]) -> str:
         sentences.append("The data are real-valued, so there is no Rician floor to remove.")
     elif abs(floor - 1) > 0.1:
         higher = "with several coils, or after interpolation or denoising"
-        cause = higher if floor > 1 else "after a Rician bias correction"
+        lower = "after a Rician bias correction" + " or a cut at a low SH order" * bool(empty)
+        cause = higher if floor > 1 else lower
         sentences.append(
             f"The Rician floor is {floor:.1f} times what σ would give, as {cause}. "
             "It is removed at that level."

@@ -59,8 +59,7 @@ def floor_factor(
     along = _largest(-order2[bundles] @ spaces.order2[outer].T, _ALONG_SHARE)
     in_bundles = np.take_along_axis((scan.signal[rows[bundles]] * weights)[:, outer], along, 1)
     on_axis = np.median(in_bundles.mean(axis=1) / sigma[rows[bundles]])
-    # A signal that was cut at a low SH order rings below the floor along a bundle.
-    darkest = max(level if spaces.empty.size else min(level, on_axis), 0)
+    darkest = max(min(level, on_axis), 0)
     return float(min(np.clip(needed, 1, most), _LEEWAY * darkest / rician.FLOOR))
 
 
