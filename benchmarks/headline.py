@@ -10,6 +10,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 
+import numpy as np
+
 from benchmarks.peers.mrtrix import CSD, MRTRIX_PEERS
 from benchmarks.support import tables
 
@@ -31,9 +33,11 @@ class _Row:
         best = max if self.higher_is_better else min
         ours = [scan["narm"] for scan in self.scans]
         bests = [best(x for name, x in scan.items() if name != "narm") for scan in self.scans]
-        ahead = sum(a != b and best(a, b) == a for a, b in zip(ours, bests, strict=True))
+        sign = 1 if self.higher_is_better else -1
+        leads = [np.sign(sign * (a - b)) for a, b in zip(ours, bests, strict=True)]
+        tally = ", ".join(str(leads.count(lead)) for lead in (1, 0, -1))
         columns = (ours, [scan[CSD] for scan in self.scans], bests)
-        return [self.measure, self.data, *map(self._spread, columns), f"{ahead} of {len(ours)}"]
+        return [self.measure, self.data, *map(self._spread, columns), tally]
 
     def _spread(self, values: Sequence[float]) -> str:
         middle, low, high = (self.form.format(pick(values)) for pick in (median, min, max))
@@ -92,7 +96,7 @@ def _rows() -> Iterator[_Row]:
 
 
 def table() -> str:
-    header = ["Measure", "Data", "narm", "`csd`", "MRtrix3's best", "narm is ahead of the best"]
+    header = ["Measure", "Data", "narm", "`csd`", "MRtrix3's best", "Scans won, tied, lost"]
     time = {row["FOD"]: row for row in tables.published("tracking-time")}["narm, lmax 8"]
     fit = {row["Job"]: row for row in tables.published("speed-default")}["`narm fit`"]
     return (

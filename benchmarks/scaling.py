@@ -1,4 +1,4 @@
-"""`narm fit` at a tenth of HCP size and at all of it, and the solver against the machine's limit.
+"""`narm fit` at a tenth of HCP size and at all of it, and the solver's rate.
 
     python -m benchmarks.scaling [--threads 2]
 
@@ -121,9 +121,9 @@ def solver_rate() -> str:
             rows.append(
                 [str(lmax), f"{each * 1e6:.2f}", f"{rate / 1e9:.0f}", f"{rate / limit:.0%}"]
             )
-    header = ["FOD SH order", "µs per voxel and iteration", "GFLOP/s", "Share of the limit"]
+    header = ["lmax", "µs per voxel and iteration", "GFLOP/s", "Over the reference"]
     return (
-        f"{tables.markdown(header, rows)}\n\nThe limit is NumPy's float32 product of two "
+        f"{tables.markdown(header, rows)}\n\nThe reference is NumPy's float32 product of two "
         f"2048×2048 matrices on one thread: {limit / 1e9:.0f} GFLOP/s."
     )
 
