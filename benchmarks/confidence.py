@@ -32,6 +32,7 @@ _ANATOMIES = {
 _SCANS = ("ortho", "roll", "yaw", "pitch", "2axis")
 _REAL_ANGLE, _LEAST_FIBRE = 20, 0.02
 _BINS = 5
+# The share of real peaks among fewer than this is itself uncertain by over 0.05.
 _FEWEST_IN_BIN = 100
 
 

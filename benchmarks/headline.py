@@ -12,17 +12,17 @@ from statistics import median
 
 import numpy as np
 
+from benchmarks.judges.rules import Figures
 from benchmarks.peers.mrtrix import CSD, MRTRIX_PEERS
 from benchmarks.support import tables
-
-Figures = dict[str, float]
-"""One scan's figure for "narm", and for each of MRtrix3's pipelines that ran."""
 
 _OURS = ("narm", "narm-plus", "narm, lmax 8")
 
 
 @dataclass(frozen=True)
 class _Row:
+    """Each of the `scans` has a figure for "narm", and for each MRtrix3 pipeline that ran."""
+
     measure: str
     data: str
     scans: Sequence[Figures]

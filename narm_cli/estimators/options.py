@@ -88,11 +88,15 @@ class FitOptions:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 allowed = ", ".join(str(choice) for choice in choices if choice is not None)
-                raise InputError(f"{_flag(name)} is {getattr(self, name)!r}; use one of {allowed}.")
+                raise InputError(
+                    f"{flag_of(name)} is {getattr(self, name)!r}; use one of {allowed}."
+                )
         for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
             if value is not None and not low <= value <= high:
-                raise InputError(f"{_flag(name)} is {value}; use a value from {low:g} to {high:g}.")
+                raise InputError(
+                    f"{flag_of(name)} is {value}; use a value from {low:g} to {high:g}."
+                )
         if isinstance(self.sigma, int | float) and not 0 < self.sigma < math.inf:
             raise InputError(f"--sigma is {self.sigma}; give a positive noise level.")
         is_fitted = self.method != "narm-plus"
@@ -111,5 +115,7 @@ class FitOptions:
         return [rate**step for step in range(1, steps + 1)]
 
 
-def _flag(field: str) -> str:
-    return "--lambda" if field == "penalty" else "--" + field.replace("_", "-")
+def flag_of(field: str) -> str:
+    """The command line's flag for a field of `FitOptions`."""
+    named = {"penalty": "--lambda", "repair": "--no-repair"}
+    return named.get(field, "--" + field.replace("_", "-"))

@@ -6,6 +6,8 @@ import numpy as np
 
 from narm_cli.estimators.inputs import FitInputs
 from narm_cli.estimators.options import FitOptions
+from narm_cli.estimators.plus.mixtures import sample_of
+from narm_cli.model.scan import outside_background
 from narm_cli.sphere.peaks import find_peaks
 
 log = logging.getLogger("narm")
@@ -35,12 +37,11 @@ def warn_if_options_unused(options: FitOptions) -> None:
 
 def warn_if_few_peaks(inputs: FitInputs, fods: np.ndarray) -> None:
     """White matter is told by the tensor, so that the fit has no say in it."""
-    b0, options = inputs.scan.b0(), inputs.options
-    is_tissue = b0 > np.average(b0, weights=b0) / 3
+    options, is_tissue = inputs.options, outside_background(inputs.scan.b0())
     white = np.flatnonzero(is_tissue & (inputs.calibration.tensors.fa > _WHITE_MATTER_FA))
     if len(white) < _FEWEST_VOXELS:
         return
-    largest = find_peaks(fods[white[:: len(white) // _MOST_VOXELS + 1]], 1)[0][:, 0]
+    largest = find_peaks(fods[white[sample_of(len(white), _MOST_VOXELS)]], 1)[0][:, 0]
     # Without division by b=0, amplitudes have the scale of whichever response was given.
     share = np.mean(~(np.linalg.norm(largest, axis=1) > _CUTOFF * (options.normalise == "b0")))
     if share > 0.5:

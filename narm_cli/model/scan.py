@@ -62,3 +62,13 @@ class Scan:
 def sample_signals(scan: Scan) -> np.ndarray:
     """A few thousand evenly spaced rows of the signal, for a quick look at a large scan."""
     return scan.signal[:: max(len(scan.signal) // SAMPLED_VOXELS, 1)]
+
+
+def typical_b0(b0: np.ndarray) -> float:
+    """That of tissue, however much background there is: each voxel counts by its own signal."""
+    return np.average(b0, weights=b0)
+
+
+def outside_background(b0: np.ndarray) -> np.ndarray:
+    """Which voxels are bright enough at b=0 to hold tissue or fluid."""
+    return b0 > typical_b0(b0) / 3

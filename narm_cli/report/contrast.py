@@ -4,7 +4,7 @@ import numpy as np
 
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.lattice import Lattice
-from narm_cli.model.scan import Scan
+from narm_cli.model.scan import Scan, typical_b0
 from narm_cli.model.voxels import Voxels
 
 WHITE_MATTER = 0.5
@@ -30,7 +30,7 @@ def anisotropy(fod: Fod, scan: Scan | None = None) -> np.ndarray:
     alike = _correlation_with_neighbours(terms / np.maximum(size, 1e-30)[:, None], fod.voxels)
     if scan is not None and (usable := scan.usable()).any():
         b0 = scan.b0()[usable]
-        size[usable] *= np.minimum(b0 / (_DARK * np.average(b0, weights=b0)), 1)
+        size[usable] *= np.minimum(b0 / (_DARK * typical_b0(b0)), 1)
     for reference in (size[alike > _ALIKE], size[size > 0]):
         if len(reference):
             return np.minimum(size / np.quantile(reference, _BRIGHTEST), 1)

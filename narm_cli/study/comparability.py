@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
+from narm_cli.estimators.options import flag_of
 from narm_cli.study.outcomes import Outcome
 from narm_cli.version import VERSION
 
@@ -12,7 +13,6 @@ log = logging.getLogger("narm")
 _MOST_LISTED = 10
 # These suit a scan, and may rightly differ within a study.
 _PER_SCAN = ("exclude_volumes", "b0_threshold", "auto_mask", "sigma")
-_FLAGS = {"penalty": "--lambda", "repair": "--no-repair"}
 
 
 def differences(outcomes: Sequence[Outcome]) -> list[str]:
@@ -24,13 +24,12 @@ def differences(outcomes: Sequence[Outcome]) -> list[str]:
         for name, settings in done.items():
             groups[_described(key, settings.get(key))].append(name)
         if len(groups) > 1:
-            flag = _FLAGS.get(key, "--" + key.replace("_", "-"))
-            parts = "; ".join(f"{value} for {listed(names)}" for value, names in groups.items())
-            sentences.append(f"Scans in this folder differ in {flag}: {parts}.")
+            parts = "; ".join(f"{value} for {_listed(names)}" for value, names in groups.items())
+            sentences.append(f"Scans in this folder differ in {flag_of(key)}: {parts}.")
     return sentences
 
 
-def listed(names: Sequence[str]) -> str:
+def _listed(names: Sequence[str]) -> str:
     more = len(names) - _MOST_LISTED
     return ", ".join(names[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
 

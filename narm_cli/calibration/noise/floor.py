@@ -10,7 +10,7 @@ import numpy as np
 from narm_cli.calibration.noise.subspaces import Subspaces, surveyed_rows
 from narm_cli.model import rician
 from narm_cli.model.lattice import RowFinder
-from narm_cli.model.scan import Scan, sample_signals
+from narm_cli.model.scan import Scan, outside_background, sample_signals
 
 # Magnitudes are never negative, but interpolation makes a few so.
 _MOST_NEGATIVE_SHARE = 0.02
@@ -39,7 +39,7 @@ def floor_factor(
     can explain. `most` is the factor by which preprocessing can have lowered the noise.
     """
     table, rows, b0 = scan.gradients, surveyed_rows(scan), scan.b0()
-    rows = rows[b0[rows] > np.average(b0, weights=b0) / 3]
+    rows = rows[outside_background(b0)[rows]]
     outer = table.b_values > 0.8 * table.b_values.max()
     faces = RowFinder(scan.voxels.coordinates, 1).faces_or_self(rows)
 

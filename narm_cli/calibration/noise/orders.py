@@ -13,7 +13,7 @@ from narm_cli.calibration.noise.subspaces import Subspaces, surveyed_rows
 from narm_cli.model.correlation import Correlation
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.lattice import FACES, RowFinder
-from narm_cli.model.scan import Scan
+from narm_cli.model.scan import Scan, outside_background
 
 _CALM_SHARE, _FEWEST_CALM = 0.05, 50
 _GAIN, _MARGIN = 2.0, 1.2
@@ -61,12 +61,12 @@ def order_levels(
     u is 1 for noise that is alike in all five coordinates. That form is empirical.
     Order 4 has so little anatomy that its median d will do.
     """
-    rows, b0 = surveyed_rows(scan), scan.b0()
+    rows = surveyed_rows(scan)
     faces = RowFinder(scan.voxels.coordinates, 1).faces(rows)
     inside = (faces[:, :3] >= 0) & (faces[:, 3:] >= 0)
     # A thin slab has neighbours along two axes only. Scanners damp the background.
     axes = inside.mean(axis=0) > inside.mean(axis=0).max() / 4
-    keep = inside[:, axes].all(axis=1) & (b0[rows] > np.average(b0, weights=b0) / 3)
+    keep = inside[:, axes].all(axis=1) & outside_background(scan.b0())[rows]
     if axes.sum() < 2 or keep.sum() < 2 * _FEWEST_CALM:
         return OrderLevels()
     rows, faces = rows[keep], faces[keep][:, np.tile(axes, 2)]
@@ -75,12 +75,13 @@ def order_levels(
     basis = (basis - isotropic @ (isotropic.T @ basis)).astype(np.float32)
     own, *around = (scan.signal[some] @ basis / mp_level[rows, None] for some in (rows, *faces.T))
     mean, scatter = np.mean(around, axis=0), np.var(around, axis=0)[:, :5].mean(axis=1)
-    calm = np.argsort(scatter)[: max(round(_CALM_SHARE * len(rows)), _FEWEST_CALM)]
+    calmest = np.argsort(scatter)
+    calm = calmest[: max(round(_CALM_SHARE * len(rows)), _FEWEST_CALM)]
     departures = own - mean
     at2, at4 = _variance(departures[calm, :5]), _variance(departures[:, 5:])
     # Noise that is left in only some of the five coordinates makes larger lobes than its mean does.
     # This is Satterthwaite's scale for a sum of squares of unequal variances.
-    rough = departures[np.argsort(scatter)[: len(rows) // 2], :5]
+    rough = departures[calmest[: len(rows) // 2], :5]
     rough /= np.linalg.norm(rough, axis=1, keepdims=True) + 1e-12
     uneven = 5 * float(np.sum((rough.T @ rough / len(rough)) ** 2))
     # If no voxel resembles its neighbours, they tell nothing about its noise.
