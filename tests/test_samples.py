@@ -32,7 +32,7 @@ def test_a_voxel_full_of_one_tissue_holds_its_sh_unit(tissue, voxel):
 
 @pytest.mark.parametrize(
     ("release", "flags"),
-    [("0.2.0", []), *((f"0.{r}", ["--confidence"]) for r in ("3.1", "4.0", "5.0", "6.0"))],
+    [("0.2.0", []), *((f"0.{r}", ["--confidence"]) for r in ("3.1", "4.0", "5.0", "6.0", "7.0"))],
 )
 def test_a_study_of_an_earlier_release_is_finished(here, release, flags):
     shutil.copytree(TEST_DATA / f"study-{release}", ".", dirs_exist_ok=True)
@@ -46,7 +46,7 @@ def test_a_study_of_an_earlier_release_is_finished(here, release, flags):
 # From 0.5.0 on, narm finds the peaks before it cuts the FOD to order 8.
 @pytest.mark.parametrize(
     ("release", "end", "angle"),
-    [("0.3.1", "mif.gz", 0.01), ("0.5.0", "nii.gz", 0.1), ("0.6.0", "nii.gz", 0.1)],
+    [("0.3.1", "mif.gz", 0.01), *((f"0.{r}.0", "nii.gz", 0.1) for r in (5, 6, 7))],
 )
 def test_the_images_of_an_earlier_release_open(here, release, end, angle):
     folder = TEST_DATA / f"fit-{release}"
@@ -58,7 +58,7 @@ def test_the_images_of_an_earlier_release_open(here, release, end, angle):
     assert f"narm {release}" in page and "Fibre dispersion" in page
 
 
-@pytest.mark.parametrize("release", ["0.5.0", "0.6.0"])
+@pytest.mark.parametrize("release", ["0.5.0", "0.6.0", "0.7.0"])
 def test_the_tissues_and_the_confidence_of_an_earlier_release_open(release):
     def table(name):
         image = open_image(TEST_DATA / f"fit-{release}" / f"{name}.nii.gz")
@@ -69,3 +69,9 @@ def test_the_tissues_and_the_confidence_of_an_earlier_release_open(release):
     np.testing.assert_allclose(isotropic, table("fractions")[:, 1:], atol=1e-5)
     assert table("confidence/probability")[:, 0].min() > 0.9
     assert 0 < table("confidence/cone95")[:, 0].max() < 10
+
+
+def test_the_misalignment_and_the_repairs_of_an_earlier_release_are_reported(here):
+    narm("report", TEST_DATA / "moved-0.7.0/fod.mif.gz", "-o", "report.html")
+    page = Path("report.html").read_text("utf-8")
+    assert "Needs a look: alignment" in page and "1 slice in 1 volume" in page
