@@ -28,7 +28,7 @@ from narm_cli.report import canvas
 from narm_cli.runtime.threads import thread_count
 
 # The one whole brain whose licence allows a picture.
-_SCAN = "sherbrooke-1.2mm"
+_SCAN = "sherbrooke-1.2mm, corrected"
 # For each title: the start of the bundles' names, and the axis that runs across the picture.
 _BUNDLES = {
     "Corticospinal tract": ("ProjectionBrainstem_CorticospinalTract", 0),

@@ -20,7 +20,13 @@ from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import FitOptions
 from narm_cli.evaluation.phantom import with_rician_noise
 
-_SCANS = ("prisma-repeats/ortho", "philips-aligned", "mdt-b1k-b2k", "batman-3shell", "stroke-4mm")
+_SCANS = (
+    "prisma-repeats/ortho",
+    "philips-brain32, corrected",
+    "mdt-b1k-b2k",
+    "batman-3shell",
+    "stroke-4mm",
+)
 _SNRS = (25, 15)
 _TOOLS = {"narm": "narm", "MRtrix3": "mrtrix"}
 _WHITE_MATTER_FA, _JUDGED = 0.3, 1000

@@ -25,10 +25,10 @@ from narm_cli.report.planes import AXIAL, CORONAL, Plane, side_by_side
 
 # The slice's normal, and the window's corners across and up it, in mm from the mask's centre.
 VIEWS = {
-    "sherbrooke-1.2mm": (CORONAL, (2, 14), (34, 40)),
-    "philips-aligned": (CORONAL, (-6, 2), (42, 44)),
+    "sherbrooke-1.2mm, corrected": (CORONAL, (2, 14), (34, 40)),
+    "philips-brain32, corrected": (CORONAL, (-6, 2), (42, 44)),
     "prisma-repeats/ortho": (CORONAL, (-9, 0), (48, 48)),
-    "sag20-ap": (CORONAL, (-9, 3), (48, 51)),
+    "sag20-ap, corrected": (CORONAL, (-9, 3), (48, 51)),
     "tractor-bedpostx": (CORONAL, (-9, 0), (45, 48)),
     "batman-3shell": (CORONAL, (-15, -5), (15, 30)),
     "mdt-b1k-b2k": (AXIAL, (-6, 0), (40, 42)),
@@ -40,7 +40,7 @@ _HALF_SLAB = 15
 def slab(name: str, normal: int) -> Case:
     case = cases.of_real_scan(name)
     image, mask = case.image, case.mask.copy()
-    if name == "sag20-ap":
+    if name == "sag20-ap, corrected":
         mask[mask] = brain_voxels(case.scan)
     side = np.linalg.norm(image.voxels.steps[:, normal])
     along = side * image.voxels.coordinates[:, normal]
@@ -83,7 +83,9 @@ def _draw(name: str) -> None:
         figure.set_dpi(160)
         glyphs.draw_all(panels, window, fods)
         paths = [WORK / f"glyphs-{name.replace('/', '-')}.png"]
-        save_small(figure, *paths, *[IMAGES / "glyphs.png"] * (name == "sherbrooke-1.2mm"))
+        save_small(
+            figure, *paths, *[IMAGES / "glyphs.png"] * (name == "sherbrooke-1.2mm, corrected")
+        )
 
 
 @click.command(help=__doc__)

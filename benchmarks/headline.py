@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from statistics import mean
 
 from benchmarks import speed, summaries
-from benchmarks.data.brains import BRAINS
 from benchmarks.judges.estimate import CUTOFF
 from benchmarks.summaries import Row, usual_figures
 from benchmarks.support import results, tables
@@ -18,7 +17,11 @@ from benchmarks.support.results import grouped
 def _rows() -> Iterator[Row]:
     share, real = "{:.0%}", "Real brains, HCP1065 atlas"
     known, found = zip(
-        *([[usual_figures(f)] for f in summaries.of_atlas(b)] for b in BRAINS), strict=True
+        *(
+            [[usual_figures(f)] for f in summaries.of_atlas(b)]
+            for b in summaries.atlas_brains()[:-1]
+        ),
+        strict=True,
     )
     yield Row("Streamlines in known bundles", real, known, True, share)
     yield Row("Minor fibres found", real, found, True, share)

@@ -22,7 +22,14 @@ from narm_cli.model.response import Response, zonal_transform
 from narm_cli.model.scan import Scan
 
 _REPEATS = [f"prisma-repeats/{name}" for name in ("ortho", "roll", "yaw", "pitch", "2axis")]
-_NOISED = (_REPEATS[0], "mdt-b1k-b2k", "batman-3shell", "philips-aligned", "dsi203", "stroke-4mm")
+_NOISED = (
+    _REPEATS[0],
+    "mdt-b1k-b2k",
+    "batman-3shell",
+    "philips-brain32, corrected",
+    "dsi203",
+    "stroke-4mm",
+)
 _WHITE_MATTER_FA = 0.3
 _LOW_SNR, _DRAWS, _SLICES = 6, 3, 8
 

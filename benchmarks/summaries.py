@@ -7,7 +7,6 @@ from statistics import mean
 import numpy as np
 
 from benchmarks import paper
-from benchmarks.data.brains import BRAINS, MOVED
 from benchmarks.judges import atlas_summary
 from benchmarks.judges.rules import Figures
 from benchmarks.peers.mrtrix import CSD, MRTRIX_PEERS
@@ -93,6 +92,11 @@ def of_atlas(brain: str) -> tuple[Record, Record]:
     )
 
 
+def atlas_brains() -> list[str]:
+    """Those of the published figures. The last is one of the others as acquired."""
+    return list(grouped(results.load("atlas-peaks"), "brain"))
+
+
 def _atlas() -> str:
     def cells(figures: Record) -> list[str]:
         peers = [value for name, value in usual_figures(figures).items() if name != "narm"]
@@ -102,7 +106,7 @@ def _atlas() -> str:
     header = [
         own for first in ("Known", "Found") for own in (f"{first}: narm", "Best peer", "Blurred")
     ]
-    rows = ([f"`{b}`", *(c for f in of_atlas(b) for c in cells(f))] for b in (*BRAINS, MOVED))
+    rows = ([f"`{b}`", *(c for f in of_atlas(b) for c in cells(f))] for b in atlas_brains())
     return markdown(["Brain", *header], rows)
 
 

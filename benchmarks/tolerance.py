@@ -17,7 +17,7 @@ from narm_cli.estimators.options import FitOptions
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.evaluation.scoring import paired_angles
 
-_SCANS = ("philips-aligned", "prisma-repeats/ortho", "mdt-b1k-b2k")
+_SCANS = ("philips-brain32, corrected", "prisma-repeats/ortho", "mdt-b1k-b2k")
 _VOXELS = 15_000
 _TIGHT = 2e-5
 

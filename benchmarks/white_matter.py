@@ -32,7 +32,7 @@ from narm_cli.jobs.fit import FitJob
 from narm_cli.model.voxels import Voxels
 
 LABELLED = "tractor-bedpostx"
-_ONE_SHELL = (LABELLED, "philips-aligned", "prisma-repeats/roll", "mdt-b1k-b2k, b=1000")
+_ONE_SHELL = (LABELLED, "philips-brain32, corrected", "prisma-repeats/roll", "mdt-b1k-b2k, b=1000")
 _ONE_SHELL += ("sag20-ap", "stroke-4mm")
 
 _WIDEST = np.degrees(2 * np.sqrt(Constants.widths[1] + own_spread(Constants())))

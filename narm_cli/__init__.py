@@ -15,7 +15,8 @@ _NAMES_BY_MODULE = {
     "estimators.fitting": ("fit",),
     "estimators.options": ("FitOptions",),
     "estimators.peaks": ("find_peaks",),
-    "calibration.gradient_check": ("GradientCheck", "check_gradients"),
+    "calibration.gradient_check": ("GradientCheck",),
+    "calibration.examination": ("check_gradients",),
     "io.arrays": ("scan_from_arrays",),
     "jobs.report": ("save_report",),
     "calibration.calibrate": ("estimate_response",),
@@ -45,7 +46,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from narm_cli.calibration.calibrate import estimate_response
-    from narm_cli.calibration.gradient_check import GradientCheck, check_gradients
+    from narm_cli.calibration.examination import check_gradients
+    from narm_cli.calibration.gradient_check import GradientCheck
     from narm_cli.errors import InputError, NarmError, OutputError
     from narm_cli.estimators.confidence import Confidence
     from narm_cli.estimators.fitting import fit

@@ -28,7 +28,7 @@ from narm_cli.sphere.peaks import find_peaks
 Protocol = dict[int, int]
 """The number of directions at each b-value."""
 
-TUNING_BRAIN, HELD_OUT_BRAIN = "philips-aligned", "sag20-ap"
+TUNING_BRAIN, HELD_OUT_BRAIN = "philips-brain32, corrected", "sag20-ap, corrected"
 S0 = 1000.0
 """White matter's b=0 signal, to which every SNR refers."""
 

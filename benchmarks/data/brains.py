@@ -12,10 +12,15 @@ from benchmarks.data.cases import Case
 from benchmarks.data.hosts import masked_scan
 from benchmarks.data.registration import Warp, registered
 
-HELD_OUT = "sag20-ap"
-BRAINS = ("prisma-repeats/ortho", "philips-aligned", "sherbrooke-1.2mm", HELD_OUT)
+HELD_OUT = "sag20-ap, corrected"
+BRAINS = (
+    "prisma-repeats/ortho",
+    "philips-brain32, corrected",
+    "sherbrooke-1.2mm, corrected",
+    HELD_OUT,
+)
 MOVED = "philips-brain32"
-"""The second of the `BRAINS`, before its motion was corrected."""
+"""The second of the `BRAINS`, as acquired. narm corrects it by itself, and the peers do not."""
 
 _JUDGED = 8000
 # The atlas's probability of white matter where streamlines start, and where peaks are judged.

@@ -61,7 +61,7 @@ class Case:
 
     @cached_property
     def scan(self) -> Scan:
-        return self.image.select_voxels(self.mask)
+        return self.image.masked(self.mask)
 
     @property
     def given_to_narm(self) -> Responses | None:

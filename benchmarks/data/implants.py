@@ -19,8 +19,8 @@ from narm_cli.model.gradients import GradientTable
 from narm_cli.model.response import Response, Responses
 from narm_cli.sphere import harmonics
 
-TUNING_HOSTS = ("prisma-repeats/ortho", "mdt-b1k-b2k", "philips-aligned", "philips-brain32")
-HELD_OUT_HOST = "sag20-ap"
+TUNING_HOSTS = ("prisma-repeats/ortho", "mdt-b1k-b2k", "philips-brain32, corrected")
+HELD_OUT_HOST = "sag20-ap, corrected"
 ANGLES = (40, 45, 50, 55, 60, 70)
 
 _EDGE = 5

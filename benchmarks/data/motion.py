@@ -1,42 +1,95 @@
-"""Known movements of a scan's volumes."""
+"""Known movements of a scan's volumes.
 
-from collections.abc import Callable
-from dataclasses import replace
+A pose is a matrix (4, 4) in scanner space about the mask's centre, from a place in the head to
+where a volume saw it.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from nibabel.affines import apply_affine
+from nibabel.affines import from_matvec
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
+from narm_cli.calibration.acquisition.correct import Correction
+from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
-
-Field = Callable[[np.ndarray, float, np.ndarray], np.ndarray]
-"""From places (voxels, 3) about the mask's centre, a volume's time from 0 to 1 and its gradient, to
-displacements (voxels, 3) of any scale."""
-
-_FORWARD, _RIGHT = np.array([0.0, 1, 0]), np.array([1.0, 0, 0])
-
-KINDS: dict[str, Field] = {
-    "slide": lambda places, time, _: (time > 0.5) * _FORWARD + 0 * places,
-    "nod": lambda places, time, _: (time > 0.5) * np.cross(_RIGHT, places),
-    "slide of b=0": lambda places, _, gradient: (not gradient.any()) * _FORWARD + 0 * places,
-    "drift": lambda places, time, _: time * _FORWARD + 0 * places,
-    "eddy currents": lambda places, _, gradient: np.outer(places @ gradient, _FORWARD),
-}
+from narm_cli.model.voxels import Voxels
 
 
-def moved(whole: Scan, mask: np.ndarray, kind: str, size: float) -> Scan:
-    """The rows `mask` of a scan of a `whole` image. Its furthest volume has moved by `size` mm,
-    as the root mean square over those rows."""
-    scan, table = whole.select_voxels(mask), whole.gradients
-    affine, times = scan.voxels.affine, np.linspace(0, 1, len(table))
-    places = apply_affine(affine, np.transpose(scan.voxels.index))
-    offsets = places - places.mean(axis=0)
-    fields = [KINDS[kind](offsets, *pair) for pair in zip(times, table.directions, strict=True)]
-    scale = size / max(np.sqrt(np.mean(np.sum(field**2, axis=1))) for field in fields)
-    signal = scan.signal.copy()
-    for volume, field in enumerate(fields):
-        if size and field.any():
-            image = whole.voxels.scatter(whole.signal[:, volume])
-            sources = apply_affine(np.linalg.inv(affine), places + scale * field).T
-            signal[:, volume] = np.abs(ndimage.map_coordinates(image, sources, mode="nearest"))
-    return replace(scan, signal=signal)
+@dataclass(frozen=True, eq=False)
+class Movement:
+    """Each volume's `rigid` move (volumes, 6) in mm and degrees, and the `eddy` currents' shear of
+    the image along the scanner's `axis`, for a unit gradient."""
+
+    rigid: np.ndarray
+    eddy: float = 0.0
+    axis: int = 1
+
+    @property
+    def turns(self) -> Rotation:
+        return Rotation.from_rotvec(self.rigid[:, 3:], degrees=True)
+
+    def poses(self, table: GradientTable) -> np.ndarray:
+        poses = np.array(list(map(from_matvec, self.turns.as_matrix(), self.rigid[:, :3])))
+        q = table.directions * np.sqrt(table.b_values / table.b_values.max())[:, None]
+        # A gradient along z also shifts the image, as a change of the main field does.
+        poses[:, self.axis] += self.eddy * np.c_[q, 50 * q[:, 2]]
+        return poses
+
+
+def restless(count: int, seed: int, step: float = 0.35, jerk: float = 1.6) -> np.ndarray:
+    """A random walk with a jerk in about every eighth volume."""
+    rng = np.random.default_rng(seed)
+    jerks = (rng.random((count, 1)) < 0.12) * rng.normal(0, jerk, (count, 6))
+    walk = np.cumsum(rng.normal(0, step, (count, 6)) + jerks, axis=0)
+    return walk - walk[0]
+
+
+def sudden(volumes: np.ndarray, slide: float = 0.0, nod: float = 0.0) -> np.ndarray:
+    """The boolean `volumes` slid forward by so many mm, and nodded by so many degrees."""
+    return np.outer(volumes, [0, slide, 0, nod, 0, 0])
+
+
+def moved(whole: Scan, mask: Voxels, movement: Movement) -> Scan:
+    """A scan of a `whole` image, as a head that moved so would have given it. The head is to see
+    the same gradients as before, so those of the scanner are turned with it."""
+    table, inverses = (
+        whole.gradients,
+        np.linalg.inv(_in_voxels(movement.poses(whole.gradients), mask)),
+    )
+    turned = replace(table, directions=movement.turns.apply(table.directions))
+    return replace(whole, signal=np.abs(_resampled(whole, inverses, 5)), gradients=turned)
+
+
+def undone(whole: Scan, mask: Voxels, movement: Movement, table: GradientTable) -> Scan:
+    """The reverse by cubic splines, as a perfect registration would do it."""
+    signal = _resampled(whole, _in_voxels(movement.poses(table), mask), 3)
+    return replace(whole, signal=np.maximum(signal, 0), gradients=table)
+
+
+def pose_error(found: Correction, poses: np.ndarray) -> float:
+    """In mm, as the root mean square over the mask and the volumes."""
+    voxels, motion = found.images.scan.voxels, found.motion
+    places = np.c_[found.images.places, np.ones(len(voxels))][::20]
+    stored = np.c_[np.transpose(voxels.index), np.ones(len(voxels))][::20]
+    to_box = np.linalg.lstsq(stored, places)[0].T
+    true = to_box @ _in_voxels(poses[found.scan.gradients.volume_numbers], voxels)
+    errors = motion.frames.mean(motion.matrices) @ places.T - true @ stored.T
+    return float(np.sqrt(3 * np.mean((errors[:, :3] * found.images.sides[:, None]) ** 2)))
+
+
+def _in_voxels(poses: np.ndarray, mask: Voxels) -> np.ndarray:
+    linear = mask.affine[:3, :3]
+    to_mm = from_matvec(linear, -linear @ np.mean(mask.index, axis=1))
+    return np.linalg.inv(to_mm) @ poses @ to_mm
+
+
+def _resampled(whole: Scan, matrices: np.ndarray, order: int) -> np.ndarray:
+    signal = whole.signal.copy()
+    for column, matrix in zip(signal.T, matrices, strict=True):
+        if not np.allclose(matrix, np.eye(4)):
+            image = whole.voxels.scatter(column)
+            image = ndimage.affine_transform(image, matrix, order=order, mode="nearest")
+            column[:] = whole.voxels.take(image) * np.linalg.det(matrix)
+    return signal

@@ -13,7 +13,7 @@ from benchmarks.judges.rules import Figures
 from benchmarks.peers.mrtrix import CSD
 from narm_cli.model.fod import Peaks
 
-LOW_B_HOSTS = ("mdt-b1k-b2k, b=1000", "philips-aligned")
+LOW_B_HOSTS = ("mdt-b1k-b2k, b=1000", "philips-brain32, corrected")
 """Each has one shell, at b=1000."""
 
 _DRAWS = 2

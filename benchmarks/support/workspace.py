@@ -3,14 +3,18 @@
 import os
 import shutil
 import subprocess
+from functools import cache
 from pathlib import Path
 
 from benchmarks import datasets
+from narm_cli.io.scans import ScanFiles
+from narm_cli.jobs.correct import write_corrected
 from narm_cli.runtime.threads import thread_count
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 WORK = CHECKOUT / "benchmarks" / "work"
 IMAGES = CHECKOUT / "docs" / "images"
+CORRECTED = ", corrected"
 
 
 class UnavailableError(RuntimeError):
@@ -18,10 +22,26 @@ class UnavailableError(RuntimeError):
 
 
 def real_scan(name: str) -> Path:
-    """The folder of a real scan. They are other people's data, kept outside the checkout."""
+    """The folder of a real scan. They are other people's data, kept outside the checkout.
+
+    "NAME, corrected" is what `narm correct` makes of it, so that the peers get that gain too.
+    """
+    if name.endswith(CORRECTED):
+        return _corrected(name.removesuffix(CORRECTED))
     folder = datasets.data_folder() / name
     if not folder.is_dir():
         raise UnavailableError(f"There is no {folder}.\n{datasets.set_of(name).instructions()}")
+    return folder
+
+
+@cache
+def _corrected(name: str) -> Path:
+    source, folder = real_scan(name), WORK / "corrected" / name
+    folder.mkdir(parents=True, exist_ok=True)
+    mask = next((shutil.copyfile(m, folder / m.name) for m in source.glob("mask.nii.gz")), None)
+    write_corrected(
+        ScanFiles(source / "dwi.nii.gz", mask=mask), folder / "dwi.nii.gz", (), force=True
+    )
     return folder
 
 

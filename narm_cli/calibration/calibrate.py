@@ -12,6 +12,7 @@ from narm_cli.errors import InputError
 from narm_cli.model.exclusions import volume_numbers
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
+from narm_cli.runtime.parallel import serial_blas
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -21,6 +22,7 @@ class Calibration(Examination):
     responses: Responses
 
 
+@serial_blas()
 def calibrate(
     scan: Scan,
     request: ResponseRequest,

@@ -7,21 +7,19 @@ from typing import Self
 import numpy as np
 
 from narm_cli.calibration import selection
-from narm_cli.calibration.alignment.record import Alignment
-from narm_cli.calibration.alignment.verdict import alignment_of
-from narm_cli.calibration.brightness import warn_if_scattered
-from narm_cli.calibration.cells import Cells
-from narm_cli.calibration.gradient_check import GradientCheck, verdict_from
+from narm_cli.calibration.acquisition.correct import correct, measure_motion
+from narm_cli.calibration.acquisition.findings import alignment_of, report_findings
+from narm_cli.calibration.acquisition.outliers import with_noise
+from narm_cli.calibration.acquisition.records import MUCH, Alignment, Repairs
+from narm_cli.calibration.gradient_check import GradientCheck, cannot_tell, verdict_from
 from narm_cli.calibration.noise.description import describe_noise
 from narm_cli.calibration.noise.measure import Noise, measure_noise
 from narm_cli.calibration.nonlinearity import on_nominal_table
-from narm_cli.calibration.repair.mend import repaired, with_noise
-from narm_cli.calibration.repair.record import MUCH, Repairs
-from narm_cli.calibration.table_order import table_order
 from narm_cli.calibration.tensors import Tensors, smoothed_tensors
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.messages import counted, note
+from narm_cli.runtime.parallel import serial_blas
 
 log = logging.getLogger("narm")
 
@@ -61,6 +59,7 @@ class Examination:
         )
 
 
+@serial_blas()
 def examined(
     scan: Scan,
     *,
@@ -70,27 +69,19 @@ def examined(
 ) -> Examination:
     """The noise level is `sigma`, if that is given. With `models_noise`, the messages also tell
     what the fit allows for."""
-    usable = scan.usable()
-    mended, repairs, weights = scan, None, np.ones(len(scan.gradients))
+    selection.usable_voxels(scan)
     if repair:
-        mended, repairs, weights = repaired(scan, usable)
-    is_changed = mended is not scan
-    usable = selection.usable_voxels(mended, usable=None if is_changed else usable)
-    scan = mended.select_voxels(usable)
-
-    cells = Cells.of(scan)
-    alignment, order = alignment_of(cells, scan), table_order(cells, scan.gradients)
-    del cells
-    if alignment.is_misaligned:
-        log.warning("%s", alignment.message)
-    if repairs and repairs.outliers:
-        note("%s: %s", scan.name, repairs.on_outliers(models_noise, alignment.is_misaligned))
-    if repairs and (is_changed or (repairs.outliers and models_noise)):
-        log.info("--no-repair turns the repairs off")
-    # A head that has left the mask changes the volumes' brightness too.
-    if not (alignment.is_misaligned or (repairs and repairs.split_shells)):
-        warn_if_scattered(scan)
-
+        found = correct(scan)
+        alignment, repairs = report_findings(found, scan.gradients)
+        scan, weights = found.scan, found.weights
+        del found
+    else:
+        alignment = alignment_of(measure_motion(scan), scan.gradients, is_corrected=False)
+        repairs, weights = None, np.ones(len(scan.gradients))
+    if is_misaligned := alignment.verdict == "misaligned":
+        log.warning("%s: %s", scan.name, alignment.message)
+    usable = selection.usable_voxels(scan)
+    scan = scan.select_voxels(usable)
     noise = _noise(scan, _given_sigma(sigma, usable), models_noise)
     if noise.weights is not None:
         weights = with_noise(weights, noise.weights, scan.gradients)
@@ -103,11 +94,24 @@ def examined(
         usable=usable,
         noise=noise,
         tensors=tensors,
-        gradient_check=verdict_from(scan, tensors, order, alignment.is_misaligned),
+        gradient_check=verdict_from(scan, tensors, is_misaligned),
         alignment=alignment,
         repairs=repairs,
         weights=weights if (weights != 1).any() else None,
     )
+
+
+def check_gradients(scan: Scan) -> GradientCheck:
+    """Test whether the scan's gradient table is in another order, or has flipped or swapped axes.
+
+    The transforms are of the axes of the bvec file that the table came from, or else of the
+    scanner's, as in MRtrix3's tables. A "suspect" verdict is also logged as a warning.
+    """
+    if not scan.usable().any():
+        return cannot_tell("it has no usable voxel")
+    scan = correct(scan).scan
+    scan = scan.select_voxels(scan.usable())
+    return verdict_from(scan, smoothed_tensors(scan), is_misaligned=False)
 
 
 def _noise(scan: Scan, given: np.ndarray | None, is_modelled: bool) -> Noise:

@@ -12,10 +12,8 @@ from itertools import permutations
 
 import numpy as np
 
-from narm_cli.calibration.alignment.verdict import alignment_of
-from narm_cli.calibration.cells import Cells
 from narm_cli.calibration.table_order import LEAST_EXPLAINED, TableOrder, table_order
-from narm_cli.calibration.tensors import Tensors, smoothed_tensors
+from narm_cli.calibration.tensors import Tensors
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import for_chunks
@@ -61,31 +59,16 @@ class GradientCheck:
     scores: dict[str, float] = field(default_factory=dict)
 
 
-def check_gradients(scan: Scan) -> GradientCheck:
-    """Test whether the scan's gradient table is in another order, or has flipped or swapped axes.
-
-    The transforms are of the axes of the bvec file that the table came from, or else of the
-    scanner's, as in MRtrix3's tables. A "suspect" verdict is also logged as a warning.
-    """
-    if not (usable := scan.usable()).any():
-        return _cannot_tell("it has no usable voxel")
-    scan = scan.select_voxels(usable)
-    cells = Cells.of(scan)
-    order, alignment = table_order(cells, scan.gradients), alignment_of(cells, scan)
-    return verdict_from(scan, smoothed_tensors(scan), order, alignment.is_misaligned)
-
-
-def verdict_from(
-    scan: Scan, smoothed: Tensors, order: TableOrder | None, is_misaligned: bool
-) -> GradientCheck:
-    """`check_gradients` for usable voxels of which the rest is known."""
+def verdict_from(scan: Scan, smoothed: Tensors, is_misaligned: bool) -> GradientCheck:
+    """The test of a scan of usable voxels. A "suspect" verdict is also logged as a warning."""
+    order = table_order(scan)
     # Misalignment also keeps a signal from following its gradient.
     if order and (order.better or (order.explained < LEAST_EXPLAINED and not is_misaligned)):
         check = GradientCheck("suspect", _disorder(scan.name, order))
     else:
         check = _of_axes(scan, smoothed)
         if order and order.explained < LEAST_EXPLAINED / 2 and check.verdict != "ok":
-            check = _cannot_tell("its volumes are misaligned", check.scores)
+            check = cannot_tell("its volumes are misaligned", check.scores)
     if check.verdict == "suspect":
         log.warning("%s", check.message)
     return check
@@ -97,10 +80,10 @@ def _of_axes(scan: Scan, smoothed: Tensors) -> GradientCheck:
     tensors = Tensors(smoothed.eigenvalues[central], smoothed.axes[central])
     slices = min(len(np.unique(axis)) for axis in voxels.coordinates.T)
     if slices < _FEWEST_SLICES:
-        return _cannot_tell(f"it is {slices} voxels thick, and the test needs {_FEWEST_SLICES}")
+        return cannot_tell(f"it is {slices} voxels thick, and the test needs {_FEWEST_SLICES}")
     coherence = _coherence_by_block(voxels, tensors, np.eye(3) if frame is None else frame)
     if len(coherence[AS_GIVEN]) < _FEWEST_BLOCKS:
-        return _cannot_tell("it has too little white matter")
+        return cannot_tell("it has too little white matter")
 
     ranking = sorted(coherence, key=lambda transform: -coherence[transform].sum())
     scores = {transform: round(float(coherence[transform].sum()), 4) for transform in ranking}
@@ -115,7 +98,7 @@ def _of_axes(scan: Scan, smoothed: Tensors) -> GradientCheck:
             f"against at most {scores[ranking[1]]:.2f} with its axes flipped or swapped."
         )
         return GradientCheck("ok", message, best, scores)
-    return _cannot_tell(
+    return cannot_tell(
         "no flip or permutation of the axes is clearly more coherent than the rest", scores
     )
 
@@ -198,7 +181,7 @@ def _beats(one: np.ndarray, other: np.ndarray) -> bool:
     return bool(lead.sum() - _CLEAR_ERRORS * error > _CLEAR_SHARE * abs(one.sum()))
 
 
-def _cannot_tell(reason: str, scores: dict[str, float] | None = None) -> GradientCheck:
+def cannot_tell(reason: str, scores: dict[str, float] | None = None) -> GradientCheck:
     message = f"The scan cannot show whether the gradient table's axes are right: {reason}."
     return GradientCheck("cannot tell", message, scores=scores or {})
 

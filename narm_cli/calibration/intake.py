@@ -7,7 +7,6 @@ import numpy as np
 from narm_cli.calibration.brain_mask import brain_voxels
 from narm_cli.calibration.brightness import warn_if_brighter_than_b0
 from narm_cli.calibration.noise.measure import clear_of_noise
-from narm_cli.calibration.repair import missing
 from narm_cli.calibration.selection import require_enough, usable_voxels, warn_if_few_directions
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan, sample_signals
@@ -30,7 +29,7 @@ def admitted(scan: Scan, mask: str | None, *, auto_mask: bool = False) -> Scan:
         log.info("%s has no shells, so its responses are smooth functions of b", scan.name)
     usable = usable_voxels(scan, mask)
     if auto_mask and not mask:
-        scan = scan.select_voxels(brain_voxels(scan))
+        scan = scan.masked(brain_voxels(scan))
         log.info("using a brain mask of %d voxels, made from the scan", len(scan.signal))
         usable_voxels(scan, "the automatic mask")
     elif not mask:
@@ -58,14 +57,6 @@ def _without_blank_volumes(scan: Scan) -> Scan:
 
 
 def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
-    # The table is the largest thing in memory, so its rows are moved up rather than copied.
-    kept, rows = usable.copy(), np.flatnonzero(~usable)
-    kept[rows] = missing.worth_filling(scan, rows)
-    rows = np.flatnonzero(kept)
-    signal = scan.signal[: len(rows)]
-    for start in range(0, len(rows), 4096):
-        signal[start : start + 4096] = scan.signal[rows[start : start + 4096]]
-    scan = Scan(signal, scan.voxels.select(kept), scan.gradients, scan.name)
     clear = clear_of_noise(scan)
     if not clear.any():
         raise InputError(
@@ -73,11 +64,11 @@ def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
             + advice("Give a --mask.", in_study="Put a brain mask beside it.")
         )
     # A voxel with a NaN may yet be repaired, and is judged by the b=0 values that it has.
-    doubtful = np.flatnonzero(~usable[kept])
-    b0 = np.nanmean(signal[np.ix_(doubtful, scan.gradients.is_b0)], axis=1, dtype=np.float64)
-    known = signal[np.ix_(clear, scan.gradients.is_b0)].mean(axis=1)
+    doubtful = np.flatnonzero(~usable)
+    doubtful = doubtful[np.isnan(scan.signal[doubtful]).any(axis=1)]
+    b0 = np.fmax.reduce(scan.signal[np.ix_(doubtful, scan.gradients.is_b0)], axis=1)
+    known = scan.b0()[clear]
     # Where the background is all noise, the faintest voxel that was kept lies far above it.
-    least = min(known.min(), 0.5 * float(np.median(known)))
-    clear[doubtful] = np.isnan(signal[doubtful]).any(axis=1) & (b0 >= least)
+    clear[doubtful] = b0 >= min(known.min(), 0.5 * float(np.median(known)))
     log.info("no mask given: using the %d voxels that stand clear of the noise", clear.sum())
-    return Scan(signal[clear], scan.voxels.select(clear), scan.gradients, scan.name)
+    return scan.masked(clear)

@@ -5,8 +5,10 @@ which the scan's own tissue decays. It needs neither shells, a response nor a no
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.gradients import GradientTable
@@ -14,8 +16,6 @@ from narm_cli.model.response import tensor_response
 
 TOLERATED_ERROR = 0.02
 """Flow, motion and the model leave errors of this share of the signal in any sound volume."""
-MANY_VOLUMES = 600
-"""Above this, decomposing a full matrix of volumes by volumes would take most of a fit's time."""
 
 # Fibres' diffusivities (along, across) and isotropic ones, as multiples of the tissue's.
 _FIBRES = ((1.5, 0.0), (2.5, 0.0), (4.0, 0.0), (1.5, 0.7), (2.5, 0.4), (3.0, 1.0))
@@ -61,44 +61,42 @@ class SignalPrior:
         )
         return _ISOTROPIC_VARIANCE * others @ own.T + self.anisotropic(other)
 
-    def precision(self, signal: np.ndarray) -> np.ndarray:
-        """The inverse covariance of noisy signals, with the noise that suits a sample's fibres."""
-        spectrum, strong = self._most_anisotropic(signal, 0.25)
-        noise = spectrum.noise_in((strong @ spectrum.vectors) ** 2)
-        return np.linalg.inv(self.covariance() + noise * np.eye(len(self.table)))
+    def levels(self) -> np.ndarray:
+        """The mean signal of fibres at each volume's b-value, over that at b=0."""
+        return self._zonal(self.table)[:, :, 0].mean(axis=0) / np.sqrt(4 * np.pi)
 
-    def learnt_precision(self, signal: np.ndarray) -> np.ndarray:
-        """The same, up to half of it learnt from a sample of sound voxels.
+    def spectrum(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For volumes times their `weights`: orthonormal vectors (volumes, n) that ignore isotropic
+        signal, variances of noise to try, and with each the variances (noises, n) along those."""
+        isotropic = isotropic_basis(self.table)
+        slopes = isotropic * (self.table.b_values - self.table.shells[self.table.shell_of])[:, None]
+        rest = null_space(np.c_[isotropic, slopes * self.table.has_shells].T * weights, 1e-6)
+        variances, turn = np.linalg.eigh(rest.T * weights @ self._anisotropic * weights @ rest)
+        noises = _NOISE_SHARES * variances.max()
+        return rest @ turn, noises, np.maximum(variances, 0) + noises[:, None]
 
-        That adds the directions that the scan's fibres favour, and what sets each volume apart.
+    def precision(self, signal: np.ndarray, learnt: float = 0.0) -> np.ndarray:
+        """The inverse covariance of noisy signals, with the noise that suits a sample's fibres.
+
+        The share that is `learnt` from the sample adds the directions that its fibres favour.
         """
-        precision, (_, strong) = self.precision(signal), self._most_anisotropic(signal, 0.5)
-        sizes = np.mean(strong @ precision * strong, axis=1, keepdims=True)
-        own = (strong / sizes).T @ strong / len(strong)
-        share = 0.5 * len(strong) / (len(strong) + len(own))
-        return np.linalg.inv(share * own + (1 - share) * np.linalg.inv(precision))
+        vectors, noises, totals = self.spectrum(np.ones(len(self.table)))
+        squares = (signal @ vectors) ** 2
+        strong = np.argsort(-squares @ totals[0], kind="stable")[: len(signal) // 4 + 1]
+        # Each voxel has a size of its own.
+        sizes = squares[strong] @ (1 / totals).T / vectors.shape[1] + 1e-300
+        best = np.argmin(np.log(sizes).mean(axis=0) + np.log(totals).mean(axis=1))
+        covariance = self.covariance() + noises[best] * np.eye(len(self.table))
+        own = (
+            (signal[strong] / sizes[:, best, None]).T
+            @ signal[strong]
+            / (len(strong) + len(covariance))
+        )
+        return np.linalg.inv((1 - learnt) * covariance + learnt * own)
 
-    def rough_sigma(self, signal: np.ndarray) -> float:
-        """The noise of a sample, from the third of its contrasts that fibres reach least."""
-        vectors = Spectrum.of(self.anisotropic(), isotropic_basis(self.table)).vectors
-        return 1.4826 * float(np.median(np.abs(signal @ vectors[:, : vectors.shape[1] // 3 + 1])))
-
-    def log_spectrum(self) -> "Spectrum":
-        """The spectrum of the logarithm of many voxels' mean signal.
-
-        That is exact enough to show a b-value which is listed a little off. So where b-values
-        repeat, each gets a mean of its own.
-        """
-        table, means = self.table, self._zonal(self.table)[:, :, 0].mean(axis=0)
-        isotropic = isotropic_basis(table)
-        if len(table.shells) <= len(table) / 3:
-            isotropic = np.hstack([isotropic, np.eye(len(table.shells))[table.shell_of]])
-        return Spectrum.of(self.anisotropic() / np.outer(means, means), isotropic)
-
-    def _most_anisotropic(self, signal: np.ndarray, share: float) -> tuple["Spectrum", np.ndarray]:
-        spectrum = Spectrum.of(self.anisotropic(), isotropic_basis(self.table))
-        strength = (signal @ spectrum.vectors) ** 2 @ spectrum.variances
-        return spectrum, signal[strength >= np.quantile(strength, 1 - share, method="lower")]
+    @cached_property
+    def _anisotropic(self) -> np.ndarray:
+        return self.anisotropic()
 
     def _zonal(self, table: GradientTable) -> np.ndarray:
         """The coefficients (fibres, volumes, orders) of the fibres' signals."""
@@ -106,56 +104,6 @@ class SignalPrior:
             (along * self.diffusivity, across * self.diffusivity) for along, across in _FIBRES
         )
         return np.array([tensor_response(f, 1, table.b_values, _LMAX).coefficients for f in fibres])
-
-
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """Orthonormal `vectors` (volumes, count) that ignore isotropic signal, along which the
-    anisotropic signal is uncorrelated and has these `variances`."""
-
-    vectors: np.ndarray
-    variances: np.ndarray
-
-    @classmethod
-    def of(cls, covariance: np.ndarray, isotropic: np.ndarray) -> "Spectrum":
-        if len(covariance) > MANY_VOLUMES:
-            return cls._of_low_rank(covariance, isotropic)
-        left, singular, _ = np.linalg.svd(isotropic)
-        rest = left[:, np.sum(singular > 1e-6) :]
-        variances, vectors = np.linalg.eigh(rest.T @ covariance @ rest)
-        return cls(rest @ vectors, np.maximum(variances, 0))
-
-    @classmethod
-    def _of_low_rank(cls, covariance: np.ndarray, isotropic: np.ndarray) -> "Spectrum":
-        """The same from a factor of the covariance, whose rank is about 150 for each shell."""
-        from scipy.linalg import lapack
-
-        left, singular, _ = np.linalg.svd(isotropic, full_matrices=False)
-        means = left[:, singular > 1e-6]
-        least = 1e-12 * covariance.diagonal().max()
-        triangle, order, rank, _ = lapack.dpstrf(covariance, tol=least, lower=1)
-        factor = np.tril(triangle[:, :rank])[np.argsort(order)]
-        basis, heights = np.linalg.qr(np.hstack([means, factor]), "complete")
-        start, end = means.shape[1], means.shape[1] + rank
-        beyond = heights[start:end, start:]
-        variances, turn = np.linalg.eigh(beyond @ beyond.T)
-        vectors = np.hstack([basis[:, end:], basis[:, start:end] @ turn])
-        return cls(vectors, np.pad(np.maximum(variances, 0), (vectors.shape[1] - len(turn), 0)))
-
-    @property
-    def noises(self) -> np.ndarray:
-        """The variances of noise that are worth trying."""
-        return _NOISE_SHARES * self.variances.max()
-
-    def deviances(self, squares: np.ndarray) -> np.ndarray:
-        """−2 log likelihood at each of `noises`, from weighted sums of `squares` (..., noises)."""
-        logs = np.log(self.variances + self.noises[:, None]).sum(axis=1)
-        return len(self.variances) * np.log(np.maximum(squares, 1e-300)) + logs
-
-    def noise_in(self, squares: np.ndarray) -> float:
-        """The likeliest noise for rows of squared coordinates, each row with a size of its own."""
-        deviances = self.deviances(squares @ (1 / (self.variances[:, None] + self.noises)))
-        return float(self.noises[np.argmin(deviances.sum(axis=0))])
 
 
 def predicted(signal: np.ndarray, unknown: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -170,8 +118,3 @@ def predicted(signal: np.ndarray, unknown: np.ndarray, precision: np.ndarray) ->
             own = pulls[rows[:, None], columns, None]
             filled[rows[:, None], columns] = -np.linalg.solve(among, own)[..., 0]
     return filled
-
-
-def ramp(values: np.ndarray | float, start: float, end: float) -> np.ndarray:
-    """From 0 at `start` to 1 at `end`, so that no repair sets in with a jump."""
-    return np.clip((np.asarray(values) - start) / (end - start), 0, 1)

@@ -25,6 +25,7 @@ _MOST_VOLUMES = 2048
 
 # The usual sets of twelve directions are uneven enough to fall short by this many.
 _SPARE_DIRECTIONS = 2
+_LIKE_VOLUMES = 24
 
 
 def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:
@@ -76,6 +77,14 @@ def can_spare(table: GradientTable, volumes: np.ndarray) -> bool:
         return False
     same = len(rest.shells) == len(table.shells) or not table.has_shells
     return same and rest.has_shells == table.has_shells
+
+
+def like_volumes(table: GradientTable) -> list[np.ndarray]:
+    """Groups of like contrast by rising b: the shells, or else b=0 and runs of nearby b-values."""
+    if table.has_shells:
+        return [np.flatnonzero(table.shell_of == shell) for shell in range(len(table.shells))]
+    b0, rest = np.split(np.argsort(table.b_values, kind="stable"), [table.is_b0.sum()])
+    return [b0, *np.array_split(rest, max(len(rest) // _LIKE_VOLUMES, 1))]
 
 
 def among_peers(values: np.ndarray, table: GradientTable, quantile: float = 0.5) -> np.ndarray:

@@ -21,7 +21,7 @@ _SAMPLED = 4000
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
+class Outside:
     """A sample of the `voxels` outside a mask. Each stands for `counts` voxels, and is on the
     mask's `border` or not."""
 
@@ -30,7 +30,7 @@ class Surroundings:
     border: np.ndarray
 
     @classmethod
-    def of(cls, mask: Voxels) -> "Surroundings":
+    def of(cls, mask: Voxels) -> "Outside":
         from scipy import ndimage
 
         grown, counts = ndimage.binary_dilation(mask.mask), np.zeros(mask.shape, np.float32)

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from narm_cli.calibration.cells import Cells
+from narm_cli.calibration.acquisition.registration import cell_size
 from narm_cli.model.design import isotropic_basis
-from narm_cli.model.gradients import GradientTable
+from narm_cli.model.lattice import RowFinder
 from narm_cli.model.sampling import sample_of
+from narm_cli.model.scan import Scan
 from narm_cli.sphere import harmonics
 
 # Sound scans explain over 0.8, and shuffled tables under 0.3.
@@ -46,11 +47,11 @@ class TableOrder:
     better_share: float = 0.0
 
 
-def table_order(cells: Cells, table: GradientTable) -> TableOrder | None:
+def table_order(scan: Scan) -> TableOrder | None:
     """None if the scan has too little anisotropy to show the order."""
-    weighted = ~table.is_b0
+    table, weighted = scan.gradients, ~scan.gradients.is_b0
     isotropic = _span(isotropic_basis(table)[weighted])
-    if (shared := _shared_covariance(cells, weighted, isotropic)) is None:
+    if (shared := _shared_covariance(scan, isotropic)) is None:
         return None
     covariance, error = shared
     b_values, directions = table.b_values[weighted], table.directions[weighted]
@@ -77,22 +78,30 @@ def table_order(cells: Cells, table: GradientTable) -> TableOrder | None:
     return TableOrder(max(given, 0))
 
 
-def _shared_covariance(
-    cells: Cells, weighted: np.ndarray, isotropic: np.ndarray
-) -> tuple[np.ndarray, float] | None:
+def _shared_covariance(scan: Scan, isotropic: np.ndarray) -> tuple[np.ndarray, float] | None:
     """Between the log signals of nearby cells of tissue, and the allowance for its trace's error.
 
     Each volume's mean is taken off, so that its gain has no say.
     """
-    levels = np.mean(cells.signal, axis=0, where=weighted[:, None])
-    tissue = levels > max(np.quantile(levels, 0.75) / 2, 0)
-    pairs = cells.pairs(_LAG)
-    pairs = pairs[tissue[pairs].all(axis=1)]
-    if len(pairs) < _FEWEST_PAIRS:
+    factors, rows = cell_size(scan.voxels)[1], sample_of(len(scan.signal), 8000)
+    finder, cell = (
+        RowFinder(scan.voxels.coordinates, (_LAG + 1) * factors),
+        np.argwhere(np.ones(factors)),
+    )
+    ends = [
+        finder.at(rows[k::3], cell + _LAG * factors * np.eye(3, dtype=int)[k]) for k in range(3)
+    ]
+    pairs = np.array([np.vstack([finder.at(rows[k::3], cell) for k in range(3)]), np.vstack(ends)])
+    pairs = pairs[:, (pairs >= 0).all(axis=(0, 2))]
+    if pairs.shape[1] < _FEWEST_PAIRS:
         return None
-    pairs = pairs[sample_of(len(pairs), 5000)].T
-    signal = np.moveaxis(cells.signal[:, pairs][weighted], 0, -1).astype(np.float64)
-    logs = np.log(np.maximum(signal / levels[pairs, None], 0.05))
+    signal = sum(scan.signal[own] for own in np.moveaxis(pairs, 2, 0))
+    signal = np.compress(~scan.gradients.is_b0, signal, axis=2).astype(np.float64)
+    levels = signal.mean(axis=2, keepdims=True)
+    tissue = (levels > max(np.quantile(levels, 0.75) / 2, 0)).all(axis=(0, 2))
+    if tissue.sum() < _FEWEST_PAIRS:
+        return None
+    logs = np.log(np.maximum(signal[:, tissue] / levels[:, tissue], 0.05))
     logs -= logs.mean(axis=(0, 1))
     logs -= logs @ isotropic @ isotropic.T
     products = np.einsum("ij,ij->i", *logs)

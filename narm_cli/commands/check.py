@@ -26,8 +26,8 @@ def command(
 
     The table's test asks whether its rows are in the order of the volumes, and under which flip or
     swap of its axes the fibres of neighbouring voxels line up. Its verdict is "ok", "suspect" or
-    "cannot tell". The volumes' displacement by motion and eddy currents is measured in mm, and
-    found "ok", "misaligned" or "cannot tell". narm changes no table, and moves no volume.
+    "cannot tell". Motion and eddy currents are measured in mm, and the alignment is "ok",
+    "corrected" if a fit would move volumes, or "cannot tell". Nothing is written.
 
     \b
     Example:
@@ -47,7 +47,7 @@ def _in_words(found: dict[str, Any]) -> dict[str, str]:
     shape = " x ".join(map(str, found["shape"]))
     sides = " x ".join(f"{side:.3g}" for side in found["voxel_size"])
     shells = (f"b={shell['b']:.0f} ({shell['volumes']})" for shell in found["shells"])
-    repairs = found["repairs"].sentences(is_misaligned=found["alignment"].is_misaligned)
+    repairs = [sentence for sentence, _ in found["repairs"].sentences()]
     return {
         "grid": f"{shape} voxels of {sides} mm, stored as {found['axes']}",
         "voxels to fit": str(found["voxels"]),

@@ -12,6 +12,7 @@ from narm_cli.commands import (
     check,
     compare,
     convert,
+    correct,
     fit,
     mask,
     peaks,
@@ -22,7 +23,7 @@ from narm_cli.commands import (
 from narm_cli.commands.base import COMMAND_LINE, DEBUG
 from narm_cli.version import VERSION
 
-_MODULES = (check, mask, response, fit, peaks, report, compare, convert, simulate, batch)
+_MODULES = (check, mask, correct, response, fit, peaks, report, compare, convert, simulate, batch)
 
 
 class _Narm(click.Group):

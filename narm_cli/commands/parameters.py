@@ -130,8 +130,7 @@ repair = click.option(
     "repair",
     is_flag=True,
     callback=lambda _ctx, _param, given: not given,
-    help="Leave missing measurements, slice dropouts, unequal runs, drift, and bad or copied "
-    "volumes as they are.",
+    help="Take the scan as it is: correct no motion, eddy currents, gains or lost data.",
 )
 output_basis = click.option(
     "--basis",

@@ -28,6 +28,7 @@ from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
 from narm_cli.model.tissue_map import TissueMap
 from narm_cli.runtime.messages import advice, recorded_notes, recorded_warnings
+from narm_cli.runtime.parallel import serial_blas
 from narm_cli.sphere import harmonics
 
 log = logging.getLogger("narm")
@@ -68,6 +69,7 @@ def require_confidence(options: FitOptions) -> None:
         )
 
 
+@serial_blas()
 def fit_by(
     recipe: Callable[[FitInputs], VoxelFits] | None,
     scan: Scan,
@@ -219,6 +221,7 @@ def _result(scan: Scan, inputs: FitInputs, fits: VoxelFits) -> FitResult:
         gradient_check=inputs.calibration.gradient_check,
         repairs=inputs.calibration.repairs,
         alignment=inputs.calibration.alignment,
+        corrected=inputs.scan,
         confidence=sure,
         dispersion=None if fits.dispersion is None else everywhere(fits.dispersion),
     )

@@ -53,7 +53,7 @@ class FitOptions:
             `lmax`, and their default is `lmax` + 4, at most 12.
         normalise: "b0" divides each voxel by its b=0 signal; "none" keeps raw units.
         sigma: The noise level in raw units: a number, or one per voxel of the scan.
-        repair: Whether to mend missing measurements, dropouts, joined runs' gains and drift, and
+        repair: Whether to correct motion, eddy currents, gains and lost measurements, and
             to leave out or weigh down the volumes that the others do not predict.
         penalty: A fixed λ, for signals divided by b=0.
         tolerance: The solver's relative tolerance in the final fit.

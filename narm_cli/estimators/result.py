@@ -6,12 +6,12 @@ from enum import IntEnum
 
 import numpy as np
 
-from narm_cli.calibration.alignment.record import Alignment
+from narm_cli.calibration.acquisition.records import Alignment, Repairs
 from narm_cli.calibration.gradient_check import GradientCheck
-from narm_cli.calibration.repair.record import Repairs
 from narm_cli.estimators.confidence import Confidence
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.response import Responses
+from narm_cli.model.scan import Scan
 
 
 class Status(IntEnum):
@@ -49,7 +49,8 @@ class FitResult:
         dispersion: The root mean square angle in degrees between a lobe's fibres and its axis,
             beyond the response's own; 0 without fibres. None unless the method is narm-plus.
         sharp_fod: The FODs as narm-plus fitted them, if `fod` was cut to a lower order; else None.
-        alignment: How far the volumes lie apart.
+        alignment: How far the volumes lay apart.
+        corrected: The scan as it was fitted, in the voxels that were not skipped.
     """
 
     fod: Fod
@@ -68,6 +69,7 @@ class FitResult:
     dispersion: np.ndarray | None = None
     sharp_fod: Fod | None = None
     alignment: Alignment | None = None
+    corrected: Scan | None = None
 
 
 def cut_to(result: FitResult, rows: np.ndarray) -> FitResult:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from narm_cli.calibration.prediction import ramp
 from narm_cli.estimators.plus.constants import Constants
 from narm_cli.estimators.plus.contrast import local_means
 from narm_cli.estimators.result import FitResult
@@ -51,7 +50,7 @@ def _within_brain(signal: np.ndarray, white: np.ndarray, voxels: Voxels) -> np.n
     from scipy import ndimage
 
     usual = local_means(signal[:, None], white**4 + 1e-12, voxels, 2 * Constants.bias_scale)[:, 0]
-    own = voxels.scatter(ramp(signal / np.maximum(usual, 1e-30), *_BRAIN).astype(np.float32))
+    own = voxels.scatter(np.interp(signal / np.maximum(usual, 1e-30), _BRAIN, [0, 1]).astype("f4"))
     reached, faces = voxels.mask.astype(np.float32), ndimage.generate_binary_structure(3, 1)
     while True:
         before, reached = reached, np.maximum(own, ndimage.grey_erosion(reached, footprint=faces))

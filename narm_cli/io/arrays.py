@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from narm_cli.calibration.intake import admitted
 from narm_cli.calibration.selection import require_enough
-from narm_cli.calibration.surroundings import Surroundings
+from narm_cli.calibration.surroundings import Outside
 from narm_cli.errors import InputError
 from narm_cli.io import frames
 from narm_cli.io.deviations import with_deviations
@@ -51,8 +51,9 @@ def scan_from_arrays(
     if not volumes.all():
         scan = Scan(scan.signal[:, volumes], voxels, gradients)
     if mask is not None:
-        around = Surroundings.of(voxels)
-        around.warn_if_part(around.voxels.take(data)[:, volumes], scan, "The mask")
+        margin, outside = voxels.margin(), Outside.of(voxels)
+        scan = scan.amid(margin.take(data)[:, volumes].astype(np.float32), margin.coordinates)
+        outside.warn_if_part(outside.voxels.take(data)[:, volumes], scan, "The mask")
     scan = admitted(scan, None if mask is None else "the mask")
     if grad_dev is None:
         return scan

@@ -1,7 +1,7 @@
 """Diffusion scans and the maps that go with them."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,17 +10,18 @@ import numpy as np
 
 from narm_cli.calibration.intake import admitted
 from narm_cli.calibration.selection import not_excluded, require_enough, usable_voxels
-from narm_cli.calibration.surroundings import Surroundings
+from narm_cli.calibration.surroundings import Outside
 from narm_cli.errors import InputError
 from narm_cli.io.deviations import open_deviations, with_deviations
 from narm_cli.io.images.masks import inside_of
 from narm_cli.io.images.reader import Image, load_mask, open_image, open_volume
-from narm_cli.io.images.writer import save_image
+from narm_cli.io.images.writer import save_volumes
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike, beside
 from narm_cli.io.results.sidecars import sidecar_of
 from narm_cli.io.tables.gradient_files import GradientFiles, find_gradient_files
 from narm_cli.io.tables.gradients import load_gradients, save_gradients
+from narm_cli.io.tables.text import format_rows
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
@@ -45,8 +46,9 @@ class ScanFiles:
     auto_mask: bool = False
     needs_grad_dev: bool = True
 
-    def load(self, exclude_volumes: Sequence[int] = ()) -> Scan:
-        """The excluded volumes are never read, so they have no part in the mask either."""
+    def load(self, exclude_volumes: Sequence[int] = (), *, whole_image: bool = False) -> Scan:
+        """The excluded volumes are never read, so they have no part in the mask either. With
+        `whole_image`, the scan's surroundings reach to the image's edges."""
         image, gradients, volumes = self._open_for_fit()
         volumes[volumes.copy()] = kept = not_excluded(gradients, exclude_volumes, str(image.path))
         gradients = gradients.select(kept)
@@ -54,13 +56,21 @@ class ScanFiles:
         with self._forgiving_grad_dev():
             deviations = open_deviations(self.grad_dev, image) if self.grad_dev else None
         voxels = load_mask(self.mask, image) if self.mask else image.everywhere()
-        around = Surroundings.of(voxels) if self.mask else None
-        signal = image.read(voxels, volumes, around.voxels if around else None)
-        scan = Scan(signal[: len(voxels)], voxels, gradients, str(image.path))
-        if around:
-            around.warn_if_part(signal[len(voxels) :], scan, str(self.mask))
-        del signal
+        if self.mask and not whole_image:
+            margin, outside = voxels.margin(), Outside.of(voxels)
+            parts = (voxels, margin, outside.voxels)
+            signal, around, sampled = image.read_parts(parts, volumes)
+            scan = Scan(signal, voxels, gradients, str(image.path)).amid(around, margin.coordinates)
+            outside.warn_if_part(sampled, scan, str(self.mask))
+        else:
+            grid = image.everywhere()
+            scan = whole = Scan(image.read(grid, volumes), grid, gradients, str(image.path))
+            scan = whole.select_voxels(grid.take(voxels.mask))
         scan = admitted(scan, str(self.mask) if self.mask else None, auto_mask=self.auto_mask)
+        if whole_image:
+            rest = ~grid.take(scan.voxels.mask)
+            kept = np.isin(gradients.volume_numbers, scan.gradients.volume_numbers)
+            scan = scan.amid(whole.signal[np.ix_(rest, kept)], grid.coordinates[rest])
         with self._forgiving_grad_dev():
             if deviations is not None:
                 scan = with_deviations(scan, deviations.read(scan.voxels), str(deviations.path))
@@ -78,7 +88,8 @@ class ScanFiles:
         """The scan at `voxels` of another image, on whose grid it must lie."""
         image, gradients, volumes = self._open_for_fit()
         like.require_grid_of(image, interpolation="nearest")
-        scan = Scan(image.read(voxels, volumes), voxels, gradients, str(image.path))
+        signal, around = image.read_parts([voxels, margin := voxels.margin()], volumes)
+        scan = Scan(signal, voxels, gradients, str(image.path)).amid(around, margin.coordinates)
         usable_voxels(scan, str(like.path))
         return scan
 
@@ -152,11 +163,18 @@ def load_scan(
 
 def save_scan(path: PathLike, scan: Scan) -> None:
     """Write the image, zero outside its voxels, with FSL's gradient files beside it."""
-    path = Path(path)
+    save_dwi(Path(path), scan.signal.T.__getitem__, scan.voxels, scan.gradients)
+
+
+def save_dwi(
+    path: Path, column: Callable[[int], np.ndarray], voxels: Voxels, table: GradientTable
+) -> None:
+    """`save_scan` for a signal that is made a volume at a time. A .mif holds the table too."""
+    rows = format_rows(np.c_[table.directions, table.b_values]).replace(" ", ",").split()
+    keys = [f"dw_scheme: {row}" for row in rows]
     with together():
-        save_image(path, scan.signal, scan.voxels, content="dwi")
-        bval, bvec = beside(path, ".bval"), beside(path, ".bvec")
-        save_gradients(bval, bvec, scan.gradients, scan.voxels.affine)
+        save_volumes(path, len(table), column, voxels, content="dwi", keys=keys)
+        save_gradients(beside(path, ".bval"), beside(path, ".bvec"), table, voxels.affine)
 
 
 def load_noise_map(path: PathLike, scan: Scan) -> np.ndarray:

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
-from narm_cli.calibration.alignment.verdict import alignment_of
-from narm_cli.calibration.cells import Cells
-from narm_cli.calibration.gradient_check import GradientCheck, check_gradients
-from narm_cli.calibration.noise.measure import estimate_noise
+import numpy as np
+
+from narm_cli.calibration.examination import examined
+from narm_cli.calibration.gradient_check import GradientCheck
 from narm_cli.errors import InputError
 from narm_cli.estimators.peaks import peaks_of
 from narm_cli.estimators.result import FitResult
-from narm_cli.io.images.reader import open_image
+from narm_cli.io.images.reader import Image, open_image
 from narm_cli.io.outputs import write_text
 from narm_cli.io.paths import PathLike
 from narm_cli.io.results.fods import load_fod_image
@@ -30,7 +30,6 @@ def save_report(path: PathLike, scan: Scan, result: FitResult) -> None:
     fitted, mask = result.fod.voxels.mask, scan.voxels.mask
     if fitted.shape != mask.shape or (fitted & ~mask).any():
         raise InputError(f"The result has other voxels than {scan.name}. Give the fitted scan.")
-    scan = scan.select_voxels(scan.voxels.take(fitted))
     write_text(Path(path), render(ReportContents.of_fit(scan, result), peaks_of(result)))
 
 
@@ -49,22 +48,31 @@ def load_contents(
             threshold = load_sidecar(path).get("b0_threshold")
             if isinstance(threshold, int | float):
                 scan = replace(scan, b0_threshold=threshold)
-            loaded = scan.load_at(voxels, image)
-            usable = loaded.select_voxels(loaded.usable())
-            contents = replace(
-                contents,
-                scan=loaded,
-                scan_name=loaded.name,
-                b0=scan.load_b0(voxels, loaded.gradients),
-                noise=estimate_noise(loaded) if contents.noise is None else contents.noise,
-                gradients=check_gradients(loaded),
-                # The fit measured it after its repairs, and without the volumes that it left out.
-                alignment=contents.alignment or alignment_of(Cells.of(usable), usable),
-            )
+            contents = _with_scan(contents, scan, image)
     return replace(
         contents,
         warnings=list(dict.fromkeys([*contents.warnings, *warnings])),
         notes=list(dict.fromkeys([*contents.notes, *notes])),
+    )
+
+
+def _with_scan(contents: ReportContents, files: ScanFiles, like: Image) -> ReportContents:
+    """The scan is corrected again if the fit did so. Another tool's FOD is of the scan as it is."""
+    voxels, settings = contents.fod.voxels, contents.parameters
+    scan, excluded = files.load_at(voxels, like), settings.get("exclude_volumes")
+    if isinstance(excluded, list):
+        scan = scan.select_volumes(~np.isin(scan.gradients.volume_numbers, excluded))
+    found = examined(scan, repair=bool(settings.get("repair")))
+    noise = np.full(len(voxels), np.nan)
+    noise[found.usable] = found.noise.sigma
+    return replace(
+        contents,
+        scan=found.scan.at(voxels),
+        scan_name=scan.name,
+        b0=files.load_b0(voxels, found.scan.gradients),
+        noise=noise if contents.noise is None else contents.noise,
+        gradients=found.gradient_check,
+        alignment=contents.alignment or found.alignment,
     )
 
 

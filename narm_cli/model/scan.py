@@ -1,6 +1,6 @@
 """A diffusion scan, as a table with one row per voxel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,22 @@ MOST_OVER_B0 = 100
 _MOST_OVER_SCAN = 1e4
 _LEAST_OF_SCAN = 1e-7
 SAMPLED_VOXELS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """The `signal` at the `coordinates` around a scan's voxels, into which the head may move.
+
+    Its volumes have these `numbers`. `sample` is the scan's own as it was read with them.
+    """
+
+    signal: np.ndarray
+    coordinates: np.ndarray
+    numbers: np.ndarray
+    sample: np.ndarray
+
+    def column(self, number: int) -> np.ndarray:
+        return self.signal[:, np.searchsorted(self.numbers, number)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +43,24 @@ class Scan:
     gradients: GradientTable
     name: str = "the scan"
     deviations: np.ndarray | None = None
+    surroundings: Surroundings | None = field(default=None, repr=False)
+
+    def amid(self, signal: np.ndarray, coordinates: np.ndarray) -> "Scan":
+        """The same scan, with this `signal` around it."""
+        numbers, sample = self.gradients.volume_numbers, self._sample()
+        return replace(self, surroundings=Surroundings(signal, coordinates, numbers, sample))
+
+    def around(self) -> Surroundings:
+        """Its surroundings. They are empty if a script has changed the signal since it was read."""
+        numbers, known = self.gradients.volume_numbers, self.surroundings
+        if known and np.array_equal(
+            known.sample[:, np.isin(known.numbers, numbers)], self._sample(), equal_nan=True
+        ):
+            return known
+        return Surroundings(self.signal[:0], self.voxels.coordinates[:0], numbers, self.signal[:0])
+
+    def _sample(self) -> np.ndarray:
+        return self.signal[sample_of(len(self.signal), 1000)]
 
     def b0(self) -> np.ndarray:
         """Each voxel's mean b=0 signal."""
@@ -51,7 +85,20 @@ class Scan:
             return self
         deviations = None if self.deviations is None else self.deviations[keep]
         voxels = self.voxels.select(keep)
-        return replace(self, signal=self.signal[keep], voxels=voxels, deviations=deviations)
+        return Scan(self.signal[keep], voxels, self.gradients, self.name, deviations)
+
+    def masked(self, keep: np.ndarray) -> "Scan":
+        """`select_voxels` for a scan of a whole image, whose other voxels become surroundings."""
+        scan = self.select_voxels(keep)
+        near = self.voxels.take(scan.voxels.margin().mask)
+        return scan.amid(self.signal[near], self.voxels.coordinates[near])
+
+    def at(self, voxels: Voxels) -> "Scan":
+        """The signal at other `voxels` of its grid, and NaN in those that it lacks."""
+        rows = voxels.take(self.voxels.scatter(np.arange(len(self.signal)), -1))
+        signal = self.signal[rows]
+        signal[rows < 0] = np.nan
+        return Scan(signal, voxels, self.gradients, self.name)
 
     def select_volumes(self, keep: np.ndarray) -> "Scan":
         if keep.all():

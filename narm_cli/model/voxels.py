@@ -6,6 +6,9 @@ from functools import cached_property
 import numpy as np
 from nibabel.orientations import apply_orientation, io_orientation
 
+# In the smallest voxel sides.
+_MARGIN = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
@@ -59,6 +62,14 @@ class Voxels:
     def select(self, keep: np.ndarray) -> "Voxels":
         """The rows where the boolean `keep` holds, in the same order."""
         return Voxels(self.scatter(keep, False), self.affine)
+
+    def margin(self) -> "Voxels":
+        """The voxels outside the mask into which a moving head may reach."""
+        from scipy import ndimage
+
+        sides = np.linalg.norm(self.affine[:3, :3], axis=0)
+        distances = ndimage.distance_transform_edt(~self.mask, sides)
+        return Voxels((distances > 0) & (distances <= _MARGIN * sides.min()), self.affine)
 
     def central(self, weights: np.ndarray, count: int) -> np.ndarray:
         """Which rows lie in the least cube about the `weights`' centre that holds `count`.

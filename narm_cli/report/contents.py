@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from narm_cli.calibration.alignment.record import Alignment
+from narm_cli.calibration.acquisition.records import Alignment, Repairs
 from narm_cli.calibration.gradient_check import GradientCheck
-from narm_cli.calibration.repair.record import Repairs
 from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.methods import Method, method_named
 from narm_cli.estimators.result import FitResult, Status
@@ -68,7 +67,7 @@ class ReportContents:
         return cls(
             name=scan.name,
             fod=result.fod,
-            scan=scan,
+            scan=(result.corrected or scan).at(result.fod.voxels),
             scan_name=scan.name,
             responses=result.responses,
             noise=result.noise,

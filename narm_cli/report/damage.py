@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from narm_cli.calibration.repair.record import Repairs
+from narm_cli.calibration.acquisition.records import Repairs
 from narm_cli.model.scan import Scan
 from narm_cli.report.canvas import ACCENT, new_figure
 

@@ -7,12 +7,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from narm_cli.calibration.alignment.record import Alignment
 from narm_cli.model.voxels import Voxels
 from narm_cli.report import maps
 from narm_cli.report.canvas import ACCENT, new_figure
 from narm_cli.report.planes import Plane
-from narm_cli.report.residuals import Residuals
 
 # How much is shown around the mask, as a share of its longest side.
 _MARGIN = 0.08
@@ -37,23 +35,14 @@ def b0_map(planes: Sequence[Plane], b0: np.ndarray) -> Figure:
     return figure
 
 
-def volume_chart(alignment: Alignment | None, residuals: Residuals | None) -> Figure:
-    """Each volume's displacement and its typical residual, whichever of the two are known."""
-    series = []
-    if alignment and alignment.displacements:
-        volumes, distances = zip(*alignment.displacements, strict=True)
-        # The axis always reaches to what would harm, so that trifles look like trifles.
-        series.append(("displacement (mm)", volumes, distances, 4 * (alignment.limit or 0)))
-    if residuals:
-        sizes = np.sqrt(np.mean(np.nan_to_num(residuals.values) ** 2, axis=0))
-        series.append(("residual / σ", tuple(residuals.volumes), tuple(sizes), 2.0))
-    figure = new_figure(0.6 + 1.4 * len(series))
-    panels = figure.subplots(len(series), sharex=True, squeeze=False)[:, 0]
-    for axes, (label, volumes, values, least) in zip(panels, series, strict=True):
-        axes.plot(volumes, values, ".-", color=ACCENT, linewidth=0.6, clip_on=False)
-        axes.set(ylabel=label, ylim=(0, max(1.1 * max(values), least)), xmargin=0.01)
-    panels[-1].set_xlabel("volume (from 0)")
-    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+def volume_chart(label: str, pairs: Sequence[tuple[int, float]], least: float) -> Figure:
+    """Each volume's value, on an axis that reaches at `least` so far."""
+    figure, (volumes, values) = new_figure(2.0), zip(*pairs, strict=True)
+    axes = figure.subplots()
+    axes.plot(volumes, values, ".-", color=ACCENT, linewidth=0.6, clip_on=False)
+    top = np.nanmax([1.1 * np.max(values), least])
+    axes.set(xlabel="volume (from 0)", ylabel=label, ylim=(0, top), xmargin=0.01)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 

@@ -22,7 +22,12 @@ class Level(StrEnum):
     UNKNOWN = "unknown"
 
 
-_LEVELS = {"ok": Level.FINE, "suspect": Level.LOOK, "misaligned": Level.LOOK}
+_LEVELS = {
+    "ok": Level.FINE,
+    "corrected": Level.FINE,
+    "suspect": Level.LOOK,
+    "misaligned": Level.LOOK,
+}
 
 
 @dataclass(frozen=True)
@@ -96,11 +101,8 @@ def _repairs(contents: ReportContents) -> tuple[Level, str]:
         if contents.parameters.get("repair") is False:
             return Level.UNKNOWN, "With --no-repair, narm looks for no bad volumes or slices."
         return Level.UNKNOWN, "There is no record of a search for bad volumes or slices."
-    is_misaligned = bool(contents.alignment and contents.alignment.is_misaligned)
-    if sentences := contents.repairs.sentences(contents.method.models_noise, is_misaligned):
-        # The fit has judged each repair by its extent, and warned only of those that matter.
-        was_warned = any(sentence in " ".join(contents.warnings) for sentence in sentences)
-        return Level.LOOK if was_warned else Level.FINE, " ".join(sentences)
+    if sentences := dict(contents.repairs.sentences()):
+        return Level.LOOK if any(sentences.values()) else Level.FINE, " ".join(sentences)
     return (
         Level.FINE,
         "None was needed: no bad volumes, gaps, dropouts or changes of gain were found.",

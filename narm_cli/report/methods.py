@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from narm_cli.calibration.repair.record import Repairs
+from narm_cli.calibration.acquisition.records import Repairs
 from narm_cli.estimators.methods import method_named
 from narm_cli.report.contents import ReportContents
 
@@ -163,6 +163,10 @@ def _shaping_before_0_6(settings: Mapping[str, Any]) -> list[str]:
 def _corrections(contents: ReportContents) -> list[str]:
     repairs, settings = contents.repairs or Repairs(), contents.parameters
     made = {
+        "Head motion and linear eddy currents were corrected by registering each volume to a "
+        "prediction from the others, with one cubic-spline interpolation and rotated gradients.": (
+            contents.alignment and contents.alignment.verdict == "corrected"
+        ),
         "Volumes were scaled for changes of gain.": repairs.gains,
         "Missing measurements and slice dropouts were replaced by Gaussian-process predictions "
         "from each voxel's other volumes (Andersson and Sotiropoulos, 2015).": (

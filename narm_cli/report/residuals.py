@@ -1,4 +1,4 @@
-"""What the FODs leave unexplained in the scan as it was given, by voxel and by volume."""
+"""What the FODs leave unexplained in the corrected scan, by voxel and by volume."""
 
 from dataclasses import dataclass
 
@@ -45,19 +45,14 @@ def residuals(contents: ReportContents, rows: np.ndarray) -> Residuals | None:
 
 
 def _as_fitted(contents: ReportContents, scan: Scan, rows: np.ndarray) -> Scan | None:
-    """The `rows` in the volumes that were fitted, at their gains; None if it is another scan."""
+    """The `rows` in the shells that were fitted; None if it is another scan."""
     assert contents.responses is not None
     table, shells = scan.gradients, contents.responses.wm.b_values
     if shells is None:
         return None
-    unused = contents.parameters.get("exclude_volumes")
-    unused = unused if isinstance(unused, list) else []
-    kept = ~np.isin(table.volume_numbers, [*unused, *getattr(contents.repairs, "left_out", ())])
     fitted = np.array(contents.parameters.get("shells", shells), float)
-    kept &= (match_shells(table.shells, fitted) >= 0)[table.shell_of]
+    kept = (match_shells(table.shells, fitted) >= 0)[table.shell_of]
     table = table.select(kept)
     if table.is_b0.all() or (table.has_shells and len(table.shells) != len(shells)):
         return None
-    gains = dict(contents.repairs.gains) if contents.repairs else {}
-    factors = np.array([gains.get(volume, 1) for volume in table.volume_numbers.tolist()])
-    return Scan(scan.signal[rows][:, kept] / factors, scan.voxels, table)
+    return Scan(scan.signal[rows][:, kept], scan.voxels, table)

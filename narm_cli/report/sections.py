@@ -49,13 +49,25 @@ def _scan_sections(contents: ReportContents, planes: list[Plane]) -> Iterator[Se
             evidence.b0_map(planes, b0),
         )
     sampled = residuals(contents, sample_of(len(voxels)))
-    if sampled or (contents.alignment and contents.alignment.displacements):
+    alignment = contents.alignment
+    if alignment and alignment.displacements and alignment.verdict != "cannot tell":
         yield _section(
-            "Displacement and residual of each volume",
-            "Both are root mean squares over the mask. Motion shows as steps or a drift, and eddy "
-            "currents as a zigzag. Only displacement beyond the error of its measurement is shown. "
-            "Noise alone leaves a residual near 1. The residual is that before any slice's repair.",
-            evidence.volume_chart(contents.alignment, sampled),
+            "Displacement of each volume",
+            "How far it lay as acquired, as the root mean square over the mask. Motion shows as "
+            "steps or a drift, and eddy currents as a zigzag.",
+            # The axis always reaches to what would harm, so that trifles look like trifles.
+            evidence.volume_chart(
+                "displacement (mm)", alignment.displacements, 4 * (alignment.limit or 0)
+            ),
+        )
+    if sampled:
+        sizes = np.sqrt(np.nanmean(sampled.values**2, axis=0))
+        yield _section(
+            "Residual of each volume",
+            "What the FODs leave unexplained, after any correction. Noise alone leaves about 1.",
+            evidence.volume_chart(
+                "residual / σ", list(zip(sampled.volumes, sizes, strict=True)), 2
+            ),
         )
     rows = np.unique(np.concatenate([plane.rows[plane.rows >= 0] for plane in planes]))
     if shown := residuals(contents, rows):

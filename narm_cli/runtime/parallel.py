@@ -8,6 +8,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import TypeVar
 
@@ -22,11 +23,18 @@ T = TypeVar("T")
 _MOST_MAKERS = 8
 
 
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. On matrices as small as narm's, more only wait for each other."""
+    with _libraries(len(sys.modules)).limit(limits=1):
+        yield
+
+
 def for_chunks(total: int, size: int, work: Callable[[slice], None], label: str) -> None:
     """Call `work` on consecutive slices of `range(total)`, each of at most `size` rows."""
     chunks = [slice(start, min(start + size, total)) for start in range(0, total, size)]
     progress = Progress(label, len(chunks))
-    with _libraries(len(sys.modules)).limit(limits=1):
+    with serial_blas():
         pool = ThreadPoolExecutor(thread_count())
         try:
             for _ in pool.map(work, chunks):

@@ -118,7 +118,7 @@ def _figures(record: dict[str, Any], files: Derivatives) -> dict[str, float]:
     repairs = record.get("repairs")
     alignment = record.get("alignment") or {}
     # Where the scan cannot tell, a small figure would pass for a still head.
-    is_known = alignment.get("verdict") in ("ok", "misaligned")
+    is_known = alignment.get("verdict") in ("ok", "corrected", "misaligned")
     displacements = alignment["displacements"] if is_known else []
     shares = white.get("peak_shares")
     faulty = sum(record[f"{kind}_voxels"] for kind in ("skipped", "unconverged", "failed"))

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from narm_cli.calibration.gradient_check import check_gradients, transforms
+from narm_cli.calibration.examination import check_gradients
+from narm_cli.calibration.gradient_check import transforms
 from narm_cli.evaluation.bundle_phantom import bundle_phantom
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.io.frames import bvec_frame

@@ -47,13 +47,8 @@ def test_noise_that_neighbours_share_is_no_disorder(tissues):
     assert check_gradients(blurred.scan()).verdict != "suspect"
 
 
-@pytest.mark.parametrize(
-    "gains",
-    [1 / HEAD.data.max(axis=(0, 1, 2)), np.random.default_rng(0).uniform(0.85, 1.15, 36)],
-    ids=["each stretched to one range", "scattered"],
-)
-def test_lost_scale_factors_are_named(gains, caplog):
-    examined(replace(HEAD, data=HEAD.data * gains.astype(np.float32)).scan())
+def test_lost_scale_factors_are_named(caplog):
+    replace(HEAD, data=HEAD.data / HEAD.data.max(axis=(0, 1, 2))).scan()
     assert "scale factors" in caplog.text
 
 

@@ -162,7 +162,7 @@ def test_repairs_are_told_in_the_log_the_sidecar_and_the_report():
     assert repairs["dropouts"] == [{"slice": 3, "volume": 6, "share": pytest.approx(0.6, abs=0.03)}]
     narm("report", "fod.nii", "-o", "report.html")
     page = Path("report.html").read_text("utf-8")
-    for words in ("+30% at volume 17", "1 slice in 1 volume had", "Zeros or NaNs"):
+    for words in ("a step at volume 17", "1 slice in 1 volume had", "Zeros or NaNs"):
         assert words in messages and words in page
     assert "Outliers by slice and volume" in page and "Gaussian-process" in page
 

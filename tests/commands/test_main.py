@@ -18,6 +18,7 @@ FIT = """--response --basis --method --shells --lmax --fod-lmax --normalise --si
 PROMISED = {
     "check": f"{TRANSFORM} --json --exclude-volumes",
     "mask": "-o --output --bval --bvec --grad --b0-threshold",
+    "correct": f"-o --output {TRANSFORM} --exclude-volumes",
     "response": f"-o --output {TRANSFORM} --grad-dev --no-repair --model --shells --gm --csf"
     " --exclude-volumes",
     "fit": f"-o --output {TRANSFORM} --grad-dev {FIT} --peaks --fractions --maps --report"

@@ -3,9 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from narm_cli.calibration.alignment.record import Alignment
+from narm_cli.calibration.acquisition.records import Alignment, Repairs
 from narm_cli.calibration.gradient_check import GradientCheck
-from narm_cli.calibration.repair.record import Repairs
 from narm_cli.evaluation.paper_phantom import paper_phantom
 from narm_cli.model.fod import Fod
 from narm_cli.report.contents import ReportContents
@@ -41,10 +40,7 @@ def concerns(subject, peaks=PHANTOM.truth):
         ({"scan": None}, {"Noise": Level.UNKNOWN}),
         ({"counts": {"skipped": 20}}, {"Voxels": Level.LOOK}),
         ({"notes": ["b=60 is read as b=0."], "repairs": REPAIRS}, {}),
-        (
-            {"warnings": [f"dwi.nii: {REPAIRS.sentences()[0]}"], "repairs": REPAIRS},
-            {"Repairs": Level.LOOK},
-        ),
+        ({"repairs": replace(REPAIRS, much_predicted=0.05)}, {"Repairs": Level.LOOK}),
         ({"repairs": None}, {"Repairs": Level.UNKNOWN}),
         ({"alignment": Alignment(verdict="misaligned", message="")}, {"Alignment": Level.LOOK}),
         ({"alignment": Alignment(verdict="cannot tell", message="")}, {"Alignment": Level.UNKNOWN}),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from narm_cli.calibration.alignment.record import Alignment
+from narm_cli.calibration.acquisition.records import Alignment
 from narm_cli.calibration.gradient_check import GradientCheck
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.options import METHODS, FitOptions
@@ -55,7 +55,7 @@ def test_a_fit_shows_every_picture_and_needs_nothing_else(subject):
     page = Page(render(replace(subject, fractions=np.ones((64, 3)), dispersion=np.ones(64))))
     assert list(page.pictures) == [
         "b=0 image and mask",
-        "Displacement and residual of each volume",
+        "Residual of each volume",
         "Residual",
         "Fibre directions",
         "FODs where fibres cross",
@@ -86,7 +86,7 @@ def test_each_method_is_told_of_only_what_it_does(subject):
         Page(render(replace(subject, repairs=repairs, parameters={"method": m, "noise": noise})))
         for m in ("narm-ot", "narm-plus")
     )
-    for words in ("allows for", "removed at that level", "weighted accordingly", "less weight"):
+    for words in ("allows for", "removed at that level", "weighted accordingly"):
         assert words in default.text and words not in published.text
     assert default.pictures.keys() - published.pictures.keys() == {"Weight of each volume"}
     assert published.pictures.keys() - default.pictures.keys() == {"Effective number of neighbours"}

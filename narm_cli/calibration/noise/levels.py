@@ -7,7 +7,6 @@ of a volume is its noise: this is factor analysis, by maximum likelihood.
 import numpy as np
 
 from narm_cli.calibration.noise.marchenko_pastur import Blocks, Spectrum, least_sigma
-from narm_cli.calibration.prediction import ramp
 from narm_cli.model import rician
 from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import SAMPLED_VOXELS, Scan
@@ -41,7 +40,7 @@ def noise_weights(scan: Scan, grid: Blocks, magnitude: bool, redundancy: float) 
             break
     # What flow adds to b=0 is not noise, and nothing predicts a lone one.
     logs[table.is_b0] = np.minimum(logs[table.is_b0], 0)
-    return np.exp(-logs * ramp(np.abs(logs), *_UNEQUAL) / 2)
+    return np.exp(-logs * np.interp(np.abs(logs), _UNEQUAL, [0, 1]) / 2)
 
 
 def _variances(spectrum: Spectrum, least: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from narm_cli.calibration.copies import without_copies
+from narm_cli.calibration.acquisition.copies import without_copies
 from narm_cli.calibration.noise.correlation import correlation_in
 from narm_cli.calibration.noise.floor import floor_factor, is_magnitude
 from narm_cli.calibration.noise.given import checked_sigma

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from narm_cli.calibration.prediction import MANY_VOLUMES
 from narm_cli.model.design import isotropic_basis
 from narm_cli.model.lattice import RowFinder
 from narm_cli.model.sampling import sample_of
@@ -14,6 +13,8 @@ from narm_cli.sphere import harmonics
 SURVEYED_VOXELS = 25_000
 """So many voxels show the noise of a scan as well as all do."""
 
+# Above this, decomposing a full matrix of volumes by volumes would take most of a fit's time.
+MANY_VOLUMES = 600
 _FEWEST_VOXELS = 200
 _MOST_QUIET = 8
 # Noise gives neighbouring eigenvalues a ratio near 1, and anatomy one of up to about 10.

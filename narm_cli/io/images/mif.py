@@ -9,6 +9,7 @@ import io
 import logging
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
 
@@ -104,7 +105,11 @@ def gradient_rows(header: Header, path: Path) -> np.ndarray:
 
 
 def header_bytes(
-    shape: tuple[int, ...], affine: np.ndarray, dtype: np.dtype, description: str
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    dtype: np.dtype,
+    description: str,
+    keys: Sequence[str] = (),
 ) -> bytes:
     """All that comes before values of uint8 or little-endian float32, with x running fastest."""
     sides = frames.voxel_size(affine)
@@ -116,6 +121,7 @@ def header_bytes(
         f"datatype: {'UInt8' if dtype == np.uint8 else 'Float32LE'}",
         *(f"transform: {_listed(row)}" for row in (affine[:3] / [*sides, 1] + 0.0).tolist()),
         f"comments: {description}",
+        *keys,
     ]
     text = "".join(f"{line}\n" for line in lines)
     # Room for the last two lines, and values that are aligned when the file is mapped.

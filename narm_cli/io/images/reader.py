@@ -3,7 +3,7 @@
 import itertools
 import math
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,25 +39,25 @@ class Image:
         """Every voxel of the image's grid."""
         return Voxels(np.ones(self.header.shape, bool), self.header.affine)
 
-    def read(
-        self, voxels: Voxels, volumes: np.ndarray | None = None, more: Voxels | None = None
-    ) -> np.ndarray:
+    def read(self, voxels: Voxels, volumes: np.ndarray | None = None) -> np.ndarray:
         """The float32 table (voxels, volumes) of all volumes, or those that a boolean picks.
 
-        `voxels` may describe the image's grid in another storage order. The rows of `more` voxels
-        of that grid come after theirs.
+        `voxels` may describe the image's grid in another storage order.
         """
+        return self.read_parts([voxels], volumes)[0]
+
+    def read_parts(self, parts: Sequence[Voxels], volumes: np.ndarray | None) -> list[np.ndarray]:
+        """The tables of several sets of one grid's voxels, in one pass over the file."""
         wanted = np.ones(self.header.volumes, bool) if volumes is None else volumes
-        parts = [voxels] if more is None else [voxels, more]
         rows, count = sum(int(part.mask.sum()) for part in parts), int(wanted.sum())
         self.require_memory(rows * (_ROW_BYTES + 4 * (count + min(count, _BATCH))))
-        offset, strides = self._layout(voxels)
+        offset, strides = self._layout(parts[0])
         places = offset + np.concatenate([np.dot(strides, part.index) for part in parts])
         table = np.empty((rows, count), np.float32)
         fill = self._fill_by_volume if self.header.volume_axis == 3 else self._fill_by_slice
         with np.errstate(all="ignore"):
             fill(table, places, wanted)
-        return table
+        return np.split(table, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
 
     def first_volume(self, grid: Voxels) -> np.ndarray:
         return self.volume(grid, 0)

@@ -3,7 +3,8 @@
 import math
 import struct
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -37,10 +38,16 @@ def save_image(
 
 
 def save_volumes(
-    path: Path, count: int, column: Callable[[int], np.ndarray], voxels: Voxels, *, content: str
+    path: Path,
+    count: int,
+    column: Callable[[int], np.ndarray],
+    voxels: Voxels,
+    *,
+    content: str,
+    keys: Sequence[str] = (),
 ) -> None:
     """`save_image` for a float32 table that is never whole: any thread may ask for a `column`."""
-    _save(path, _Volumes((count,), column, np.array(0, "<f4")), voxels, content)
+    _save(path, _Volumes((count,), column, np.array(0, "<f4")), voxels, content, keys)
 
 
 class _Volumes(NamedTuple):
@@ -51,9 +58,16 @@ class _Volumes(NamedTuple):
     blank: np.ndarray
 
 
-def _save(path: Path, volumes: _Volumes, voxels: Voxels, content: str) -> None:
+def _save(
+    path: Path, volumes: _Volumes, voxels: Voxels, content: str, keys: Sequence[str] = ()
+) -> None:
+    """`keys` are further lines of a .mif header."""
     check_image_name(path)
-    header_bytes = mif.header_bytes if ending_of(path) in MIF_ENDINGS else nifti.header_bytes
+    header_bytes = (
+        partial(mif.header_bytes, keys=keys)
+        if ending_of(path) in MIF_ENDINGS
+        else nifti.header_bytes
+    )
     description, dtype = f"narm {VERSION} {content}".strip(), volumes.blank.dtype
     header = header_bytes(voxels.shape + volumes.shape, voxels.affine, dtype, description)
     places = np.ravel_multi_index(voxels.index, voxels.shape, order="F")

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import aff2axcodes
 
-from narm_cli.calibration.alignment.record import Alignment
-from narm_cli.calibration.repair.record import DamagedSlice, Repairs, SplitShell
+from narm_cli.calibration.acquisition.records import Alignment, DamagedSlice, Repairs, SplitShell
 from narm_cli.estimators.result import FitResult, Status
 from narm_cli.io import frames
 from narm_cli.model.response import Response, Responses

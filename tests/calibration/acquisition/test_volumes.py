@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.data import damage, heads
-from narm_cli.calibration.repair.mend import repaired, with_noise
+from narm_cli.calibration.acquisition.correct import correct
+from narm_cli.calibration.acquisition.findings import report_findings
+from narm_cli.calibration.acquisition.outliers import with_noise
+from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
 from narm_cli.io.arrays import scan_from_arrays
 from narm_cli.io.scans import load_scan
@@ -17,10 +20,9 @@ CLEAN = heads.head(heads.shells((1000, 32)))
 
 def judged(scan):
     """The repairs, and a weight for every volume of the scan."""
-    mended, repairs, weights = repaired(scan, scan.usable())
-    every = np.zeros(len(scan.gradients))
-    every[mended.gradients.volume_numbers] = weights
-    return repairs, every
+    found, every = correct(scan), np.zeros(len(scan.gradients))
+    every[found.scan.gradients.volume_numbers] = found.weights
+    return report_findings(found, scan.gradients)[1], every
 
 
 def in_order(head, order):
@@ -30,31 +32,30 @@ def in_order(head, order):
 
 @pytest.mark.parametrize("volumes", [[7], [7, 20, 29]])
 @pytest.mark.parametrize("kind", damage.KINDS)
-def test_bad_volumes_of_any_kind_lose_their_weight_and_no_other_does(kind, volumes):
-    repairs, weights = judged(damage.damaged(CLEAN, kind, volumes).noisy().scan())
-    assert np.mean(weights[volumes]) < 0.6 and (np.delete(weights, volumes) == 1).all()
-    assert sorted(repairs.left_out + repairs.outliers) == volumes
-    assert not repairs.gains and not repairs.split_shells
+def test_bad_volumes_of_any_kind_are_mended_or_lose_their_weight_and_no_other_does(kind, volumes):
+    found = correct(damage.damaged(CLEAN, kind, volumes).noisy().scan())
+    numbers = found.scan.gradients.volume_numbers
+    errors = found.scan.signal - CLEAN.scan().signal[:, numbers]
+    assert (np.sqrt(np.mean(errors**2, axis=0)) * found.weights).max() < 1.25 * 50
+    assert (found.weights[~np.isin(numbers, volumes)] == 1).all()
+    assert len(np.setdiff1d(numbers, volumes)) == 36 - len(volumes)
 
 
-def test_two_dark_volumes_give_the_fit_of_the_scan_without_them():
-    head = damage.damaged(CLEAN, "Half as bright", [7, 20]).noisy()
+def test_two_wrecked_volumes_give_the_fit_of_the_scan_without_them():
+    head = damage.damaged(CLEAN, "A b=0 volume in its place", [7, 20]).noisy()
     result, without = fit(head.scan()), in_order(head, np.delete(np.arange(36), [7, 20]))
     np.testing.assert_array_equal(result.fod.coefficients, fit(without.scan()).fod.coefficients)
     assert "Leaving out volumes 7,20 " in result.warnings[0]
 
 
-def test_a_weight_falls_by_degrees():
-    weights = []
-    for gain in np.arange(1, 0.89, -0.005):
-        data = CLEAN.data * np.where(np.arange(36) == 7, gain, 1)
-        weights.append(judged(replace(CLEAN, data=data).noisy().scan())[1][7])
-    assert weights[0] == 1 and weights[-1] == 0
-    assert np.diff(weights).min() > -0.4 and np.diff(weights).max() <= 0
+def test_a_volume_of_another_b_value_is_no_gain():
+    repairs = judged(damage.damaged(CLEAN, "At 70% of its b-value", [7]).noisy().scan())[0]
+    assert repairs.left_out == (7,) and not repairs.gains
 
 
-def test_a_dark_b0_volume_is_left_out():
-    assert judged(damage.damaged(CLEAN, "15% too dark", [9]).noisy().scan())[0].left_out == (9,)
+def test_a_dark_b0_volume_is_scaled_back():
+    gains = judged(damage.damaged(CLEAN, "15% too dark", [9]).noisy().scan())[0].gains
+    np.testing.assert_allclose(np.array(gains)[:, 1], 1 - 0.15 * (np.arange(36) == 9), atol=0.01)
 
 
 def test_a_volume_that_the_table_cannot_spare_is_kept_with_little_weight():
@@ -73,7 +74,8 @@ def test_a_dim_volume_is_found_in_a_real_scan(real_scan):
     folder = real_scan("prisma-repeats/ortho")
     scan = load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
     scan.signal[:, 7] *= 0.85
-    np.testing.assert_array_equal(judged(scan)[1], np.arange(21) != 7)
+    gains = np.array(judged(scan)[0].gains)[:, 1]
+    np.testing.assert_allclose(gains, 1 - 0.15 * (np.arange(21) == 7), atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -87,15 +89,14 @@ def test_copies_are_left_out_and_do_not_pass_for_a_scan_without_noise(order, wor
     head = CLEAN.noisy()
     twice = in_order(head, order)
     scan = twice.scan()
-    mended, repairs, _ = repaired(scan, scan.usable())
-    np.testing.assert_array_equal(mended.signal, head.scan().signal)
-    assert repairs.sentences() == [f"Leaving out {words}"]
+    np.testing.assert_array_equal(correct(scan).scan.signal, head.scan().signal)
+    assert list(judged(scan)[0].sentences()) == [(f"Leaving out {words}", True)]
     unmasked = scan_from_arrays(twice.data, heads.AFFINE, twice.b_values, twice.vectors)
     assert unmasked.voxels.mask[head.labels == 0].mean() < 0.01
 
 
 @pytest.mark.parametrize("layout", ["shuffled", "in turn", "in turn, with one b=0"])
-def test_two_shells_listed_as_one_point_to_the_b_values(layout):
+def test_two_shells_listed_as_one_are_refused(layout):
     runs = heads.shells((1000, 30), b0=2), heads.shells((2500, 30), b0=2)
     head = heads.head(tuple(map(np.concatenate, zip(*runs, strict=True)))).noisy()
     order = {
@@ -104,10 +105,8 @@ def test_two_shells_listed_as_one_point_to_the_b_values(layout):
         "in turn, with one b=0": np.r_[0, np.flatnonzero(head.b_values)],
     }[layout]
     wrong = replace(head, b_values=np.where(head.b_values > 0, 2500.0, 0))
-    repairs, _ = judged(in_order(wrong, order).scan())
-    warned = " ".join(text for text, matters in repairs.judged_sentences() if matters)
-    assert "two groups" in warned and "b-values" in warned and "joined runs" not in warned
-    assert bool(repairs.gains) == (layout == "in turn, with one b=0")
+    with pytest.raises(InputError, match=r"two groups.*Correct the b-values"):
+        correct(in_order(wrong, order).scan())
 
 
 def test_a_few_predicted_measurements_are_a_note_and_many_a_warning(caplog, notes):

@@ -1,1 +1,0 @@
-"""How far the volumes lie apart, from motion or eddy currents. `verdict` is the entry point."""

@@ -1,1 +1,0 @@
-"""Mending a damaged scan. `mend` is the entry point."""
