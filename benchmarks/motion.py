@@ -4,6 +4,7 @@ python -m benchmarks.motion [--quick]
 """
 
 import logging
+import logging
 import resource
 from collections.abc import Iterator
 from dataclasses import replace
@@ -77,6 +78,7 @@ def _by_dipy(scan: Scan) -> Scan:
     from dipy.align import motion_correction
     from dipy.core.gradients import gradient_table, reorient_bvecs
 
+    logging.getLogger("dipy").setLevel(logging.WARNING)
     table, data = scan.gradients, scan.voxels.scatter(scan.signal)
     given = gradient_table(table.b_values, bvecs=table.directions)
     image, affines = motion_correction(data, given, affine=scan.voxels.affine)

@@ -79,7 +79,9 @@ class Judge:
         gaps, slices = suspects.gaps.copy(), places[:, rows]
 
         def compare(chunk: slice) -> None:
-            scales = np.float32(self.motion.stretches / np.exp(images.log_gains))[chunk, None]
+            scales = (self.motion.stretches / np.exp(images.log_gains)).astype(np.float32)[
+                chunk, None
+            ]
             pairs = zip(
                 self._expected(aligned, chunk, rows),
                 images.scan.signal[rows, chunk].T * scales,

@@ -34,8 +34,8 @@ def outlier_weights(scan: Scan, usable: np.ndarray, prior: SignalPrior) -> np.nd
     tolerated = among_peers((TOLERATED_ERROR * np.abs(cubes).mean(axis=0)) ** 2, table)
     order, parts = np.argsort(table.b_values, kind="stable"), len(table) // _MOST_PEERS + 1
     least, excess = LEAST_NOISE * np.abs(cubes).mean(), np.zeros(len(table))
-    for signal in (scan.signal[centres] - cubes, cubes):
-        errors, unforeseen, worth = np.zeros((3, len(table)))
+    for signal in (scan.signal[centres] - cubes, np.asarray(cubes)):
+        errors, unforeseen, worth = (np.zeros(len(table)) for _ in range(3))
         for own in (order[part::parts] for part in range(parts)):
             found = _variances(signal[:, own], replace(prior, table=table.select(own)), least)
             errors[own], unforeseen[own], worth[own] = found
