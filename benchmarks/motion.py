@@ -4,7 +4,6 @@ python -m benchmarks.motion [--quick]
 """
 
 import logging
-import logging
 import resource
 from collections.abc import Iterator
 from dataclasses import replace
