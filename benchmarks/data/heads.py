@@ -65,7 +65,7 @@ class Head:
 
     def scan(self, **options: np.ndarray) -> Scan:
         arrays = (self.data, AFFINE, self.b_values, self.vectors)
-        return scan_from_arrays(*arrays, mask=self.labels > 0, frame="scanner", **options)
+        return scan_from_arrays(*arrays, frame="scanner", **{"mask": self.labels > 0, **options})
 
     def errors(self, fod: Fod, where: np.ndarray | bool = True) -> tuple[float, float]:
         """The median angle from a true fibre to the nearest peak: alone, and in crossings."""

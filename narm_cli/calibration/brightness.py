@@ -1,32 +1,49 @@
-"""Volumes whose brightness does not suit their gradients, as when scale factors were lost."""
-
-import logging
+"""Scans whose b=0 volumes do not belong with the rest."""
 
 import numpy as np
 
-from narm_cli.model.scan import Scan, sample_signals
+from narm_cli.calibration.tensors import Tensors
+from narm_cli.model.scan import Scan, outside_background, sample_signals
+from narm_cli.runtime.refusals import refuse
 
-log = logging.getLogger("narm")
-
-# From this b-value on, tissue is darker than at b=0 by more than any drift of the scanner.
-_CLEARLY_WEIGHTED = 500.0
-_LOST_SCALES = (
-    "the volumes' scale factors were lost in a conversion; then convert the scan from DICOM again"
-)
+# From this b-value on, tissue keeps at most this share of its signal at b=0.
+_CLEARLY_WEIGHTED, _MOST_KEPT = 500.0, 0.9
+# A head has this share of fluid, which diffuses so many times as fast as its slowest quarter.
+_LEAST_FLUID, _FLUID = 0.01, 2.0
 
 
-def warn_if_brighter_than_b0(scan: Scan) -> None:
-    """Warn if the brightest volumes are not the ones that the table calls b=0."""
-    sample = sample_signals(scan)
+def require_decay(scan: Scan, *, in_each: bool) -> None:
+    """Refuse a scan whose brightest volumes are not the ones that the table calls b=0.
+
+    Before its repairs, that can only be asked of the usual volume, and not `in_each`.
+    """
+    table, sample = scan.gradients, sample_signals(scan)
     sample = sample[(np.isfinite(sample) & (sample != 0)).all(axis=1)]
-    # Each voxel gets one vote, so that a wild one cannot decide.
-    brightness = (sample / np.maximum(np.abs(sample).max(axis=1, keepdims=True), 1e-30)).sum(axis=0)
-    weighted = brightness[scan.gradients.b_values >= _CLEARLY_WEIGHTED]
-    if not len(weighted) or weighted.max() <= brightness[scan.gradients.is_b0].min():
+    weighted = table.b_values >= _CLEARLY_WEIGHTED
+    if not (weighted.any() and len(sample)):
         return
-    log.warning(
-        "%s: a diffusion-weighted volume is brighter than a b=0 volume. Check that the gradient "
-        "table is this scan's, and in the order of its volumes. If it is, %s.",
-        scan.name,
-        _LOST_SCALES,
-    )
+    largest, level = np.abs(sample).max(axis=1), sample[:, weighted].mean(axis=1)
+    # Each voxel of tissue gets one vote, so that a wild one cannot decide.
+    votes = (sample / largest[:, None])[level >= np.median(level)]
+    brightness = votes.sum(axis=0)
+    b0, outer = brightness[table.is_b0], brightness[table.shell_of == table.shell_of.max()]
+    is_crossed = in_each and brightness[weighted].max() > b0.min()
+    if is_crossed or np.median(outer) > _MOST_KEPT * np.median(b0):
+        refuse(
+            f"{scan.name}: diffusion-weighted volumes are about as bright as b=0, or brighter. "
+            "Check that the gradient table is this scan's, and in the order of its volumes. If it "
+            "is, the volumes' scale factors were lost: convert the scan from DICOM again."
+        )
+
+
+def require_contrast(scan: Scan, tensors: Tensors, sigma: np.ndarray) -> None:
+    """Refuse a head that was divided by its b=0 image, which is what tells its tissues apart."""
+    b0, noise = scan.b0(), np.median(sigma) / np.sqrt(scan.gradients.is_b0.sum())
+    tissue = outside_background(b0)
+    is_even = np.ptp(np.quantile(b0[tissue], [0.25, 0.75])) < noise / 10 - 1e-4 * np.median(b0)
+    slow, fast = np.quantile(tensors.mean_diffusivity[tissue], [0.25, 1 - _LEAST_FLUID])
+    if is_even and fast > _FLUID * slow:
+        refuse(
+            f"{scan.name} is equally bright everywhere at b=0, even in fluid, so its tissues "
+            "cannot be told apart. Fit the scan from before it was divided by its b=0 image."
+        )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from narm_cli.calibration import selection
+from narm_cli.calibration.brightness import require_contrast
 from narm_cli.calibration.examination import Examination, examined
 from narm_cli.calibration.responses.request import ResponseRequest, completed, prepared
 from narm_cli.errors import InputError
@@ -13,6 +14,7 @@ from narm_cli.model.exclusions import volume_numbers
 from narm_cli.model.response import Responses
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.parallel import serial_blas
+from narm_cli.runtime.refusals import tolerating
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,9 +43,9 @@ def calibrate(
     scan = scan.select_volumes(selection.not_excluded(scan.gradients, exclude_volumes, scan.name))
     volumes = selection.chosen_volumes(scan, shells)
     scan, request = prepared(request, scan, volumes)
-    if len(exclude_volumes) or not volumes.all():
-        selection.warn_if_few_directions(scan.gradients, scan.name)
     found = examined(scan, sigma=sigma, repair=repair, models_noise=models_noise)
+    if request.tissues:
+        require_contrast(found.scan, found.tensors, found.noise.sigma)
     source = found if healthy is None else found.within(healthy)
     if not source.usable.any():
         raise InputError(
@@ -73,5 +75,8 @@ def estimate_response(
         raise InputError(f"The response model is {model!r}; use 'fitted' or 'tensor'.")
     request = ResponseRequest(None, model, bool(tissues))
     excluded = volume_numbers(exclude_volumes)
-    found = calibrate(scan, request, shells=shells, exclude_volumes=excluded, repair=repair)
+    with tolerating(not repair):
+        found = calibrate(
+            scan.widened()[0], request, shells=shells, exclude_volumes=excluded, repair=repair
+        )
     return found.responses

@@ -10,16 +10,19 @@ from narm_cli.calibration import selection
 from narm_cli.calibration.acquisition.correct import correct, measure_motion
 from narm_cli.calibration.acquisition.findings import alignment_of, report_findings
 from narm_cli.calibration.acquisition.outliers import with_noise
-from narm_cli.calibration.acquisition.records import MUCH, Alignment, Repairs
-from narm_cli.calibration.gradient_check import GradientCheck, cannot_tell, verdict_from
+from narm_cli.calibration.acquisition.records import Alignment, Repairs
+from narm_cli.calibration.brightness import require_decay
+from narm_cli.calibration.gradient_check import GradientCheck, cannot_tell
 from narm_cli.calibration.noise.description import describe_noise
 from narm_cli.calibration.noise.measure import Noise, measure_noise
 from narm_cli.calibration.nonlinearity import on_nominal_table
+from narm_cli.calibration.table import Tested, corrected
 from narm_cli.calibration.tensors import Tensors, smoothed_tensors
 from narm_cli.errors import InputError
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.messages import counted, note
 from narm_cli.runtime.parallel import serial_blas
+from narm_cli.runtime.refusals import refuse, tolerating
 
 log = logging.getLogger("narm")
 
@@ -68,33 +71,39 @@ def examined(
     models_noise: bool = False,
 ) -> Examination:
     """The noise level is `sigma`, if that is given. With `models_noise`, the messages also tell
-    what the fit allows for."""
+    what the fit allows for. A caller that does not `repair` must be `tolerating`."""
     selection.usable_voxels(scan)
+    selection.require_spread(scan.gradients, scan.name)
     if repair:
-        found = correct(scan)
+        found, tested = corrected(scan)
         alignment, repairs = report_findings(found, scan.gradients)
-        scan, weights = found.scan, found.weights
+        usable, weights = found.scan.usable(), found.weights
         del found
     else:
         alignment = alignment_of(measure_motion(scan), scan.gradients, is_corrected=False)
-        repairs, weights = None, np.ones(len(scan.gradients))
-    if is_misaligned := alignment.verdict == "misaligned":
-        log.warning("%s: %s", scan.name, alignment.message)
-    usable = selection.usable_voxels(scan)
-    scan = scan.select_voxels(usable)
+        usable, repairs, weights = scan.usable(), None, np.ones(len(scan.gradients))
+        if is_misaligned := alignment.verdict == "misaligned":
+            refuse(f"{scan.name}: {alignment.message}")
+        tested = Tested.of(scan, is_misaligned)
+        require_decay(tested.scan, in_each=True)
+        if tested.judgement.check.verdict == "suspect":
+            refuse(tested.judgement.check.message)
+    scan, tensors, check = tested.scan, tested.tensors, tested.judgement.check
+    del tested
     noise = _noise(scan, _given_sigma(sigma, usable), models_noise)
     if noise.weights is not None:
         weights = with_noise(weights, noise.weights, scan.gradients)
     if repairs is not None:
         repairs = repairs.with_weights(scan.gradients.volume_numbers.tolist(), weights.tolist())
-    scan = on_nominal_table(scan, noise.floors)
-    tensors = smoothed_tensors(scan)
+    if scan.deviations is not None:
+        scan = on_nominal_table(scan, noise.floors)
+        tensors = smoothed_tensors(scan)
     return Examination(
         scan=scan,
         usable=usable,
         noise=noise,
         tensors=tensors,
-        gradient_check=verdict_from(scan, tensors, is_misaligned),
+        gradient_check=check,
         alignment=alignment,
         repairs=repairs,
         weights=weights if (weights != 1).any() else None,
@@ -109,9 +118,11 @@ def check_gradients(scan: Scan) -> GradientCheck:
     """
     if not scan.usable().any():
         return cannot_tell("it has no usable voxel")
-    scan = correct(scan).scan
-    scan = scan.select_voxels(scan.usable())
-    return verdict_from(scan, smoothed_tensors(scan), is_misaligned=False)
+    check = Tested.of(correct(scan.widened()[0]).scan).judgement.check
+    if check.verdict == "suspect":
+        with tolerating():
+            refuse(check.message)
+    return check
 
 
 def _noise(scan: Scan, given: np.ndarray | None, is_modelled: bool) -> Noise:
@@ -119,11 +130,10 @@ def _noise(scan: Scan, given: np.ndarray | None, is_modelled: bool) -> Noise:
     if preprocessing := describe_noise(noise.record(), is_modelled):
         log.info("%s: %s", scan.name, preprocessing)
     if noise.levels.order4 < _LEAST_ORDER_4 * noise.levels.order2:
-        log.warning(
-            "%s holds nothing above SH order 2, not even noise, so crossing fibres cannot be "
-            "resolved. Was it rebuilt from a tensor or from harmonics up to order 2? Fit the scan "
-            "from before that step.",
-            scan.name,
+        refuse(
+            f"{scan.name} holds nothing above SH order 2, not even noise, so crossing fibres "
+            "cannot be resolved. Was it rebuilt from a tensor or from harmonics up to order 2? Fit "
+            "the scan from before that step."
         )
     return noise
 
@@ -143,7 +153,6 @@ def _given_sigma(given: float | np.ndarray | None, usable: np.ndarray) -> np.nda
         raise InputError("--sigma is nowhere positive in the mask. Give this scan's noise map.")
     if not known.all():
         holes = counted(int(np.sum(~known)), "voxel")
-        tell = log.warning if np.mean(~known) >= MUCH else note
-        tell("The noise map has no positive value in %s, where its median stands in.", holes)
+        note("The noise map has no positive value in %s, where its median stands in.", holes)
         sigma[~known] = np.median(sigma[known])
     return sigma

@@ -6,19 +6,18 @@ the fibres. So one tensor fit serves to score all 24 flips and permutations of t
 The idea is that of Schilling et al., Magnetic Resonance Imaging 58 (2019), 82–89.
 """
 
-import logging
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from itertools import permutations
 
 import numpy as np
 
 from narm_cli.calibration.table_order import LEAST_EXPLAINED, TableOrder, table_order
 from narm_cli.calibration.tensors import Tensors
+from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 from narm_cli.runtime.parallel import for_chunks
-
-log = logging.getLogger("narm")
 
 AS_GIVEN = "x,y,z"
 
@@ -30,6 +29,7 @@ _VOXELS = 80_000
 _START_SHARE = 0.25
 # In mean voxel sides.
 _STEP_LENGTHS = (-3.0, -2.0, 2.0, 3.0)
+# With fewer slices, steps end at the faces, and only transforms that keep that axis are tried.
 _FEWEST_SLICES = 8
 # Neighbours share their noise and their bundle, so support is counted in blocks of this side.
 _BLOCK_SIDE = 5
@@ -38,6 +38,10 @@ _FEWEST_BLOCKS = 12
 # its score. The bar is high because a region of few bundles can favour a wrong transform.
 _CLEAR_ERRORS = 3.5
 _CLEAR_SHARE = 0.05
+# In a slab, that happens to swaps far more than to flips, whose bar is lower.
+_CLEAR_ERRORS_OF_FLIP = 2.5
+# A slab's motion cannot all be corrected, so its table need explain only this part of the usual.
+_OF_SLAB = 0.6
 
 
 @dataclass(frozen=True)
@@ -59,48 +63,81 @@ class GradientCheck:
     scores: dict[str, float] = field(default_factory=dict)
 
 
-def verdict_from(scan: Scan, smoothed: Tensors, is_misaligned: bool) -> GradientCheck:
-    """The test of a scan of usable voxels. A "suspect" verdict is also logged as a warning."""
+@dataclass(frozen=True)
+class Judgement:
+    """The `check`, and how to `mend` a suspect table if the scan shows that."""
+
+    check: GradientCheck
+    mend: Callable[[GradientTable], GradientTable | None] | None = None
+
+
+def judged(scan: Scan, smoothed: Tensors, is_misaligned: bool) -> Judgement:
+    """The test of a scan of usable voxels."""
     order = table_order(scan)
     # Misalignment also keeps a signal from following its gradient.
-    if order and (order.better or (order.explained < LEAST_EXPLAINED and not is_misaligned)):
-        check = GradientCheck("suspect", _disorder(scan.name, order))
-    else:
-        check = _of_axes(scan, smoothed)
-        if order and order.explained < LEAST_EXPLAINED / 2 and check.verdict != "ok":
-            check = cannot_tell("its volumes are misaligned", check.scores)
-    if check.verdict == "suspect":
-        log.warning("%s", check.message)
-    return check
+    is_slab = np.ptp(scan.voxels.coordinates, axis=0).min() < 2 * _FEWEST_SLICES
+    least = LEAST_EXPLAINED * (_OF_SLAB if is_slab else 1)
+    if order and (order.better or (order.explained < least and not is_misaligned)):
+        return Judgement(GradientCheck("suspect", _disorder(scan.name, order)), order.mended)
+    found = _of_axes(scan, smoothed)
+    if order and order.explained < LEAST_EXPLAINED / 2 and found.check.verdict != "ok":
+        return Judgement(cannot_tell("its volumes are misaligned", found.check.scores))
+    return found
 
 
-def _of_axes(scan: Scan, smoothed: Tensors) -> GradientCheck:
+def _of_axes(scan: Scan, smoothed: Tensors) -> Judgement:
     central = _central(scan, max(_VOXELS, len(scan.signal) // 2))
-    voxels, frame = scan.voxels.select(central), scan.gradients.bvec_axes
+    voxels, bvec_axes = scan.voxels.select(central), scan.gradients.bvec_axes
     tensors = Tensors(smoothed.eigenvalues[central], smoothed.axes[central])
-    slices = min(len(np.unique(axis)) for axis in voxels.coordinates.T)
-    if slices < _FEWEST_SLICES:
-        return cannot_tell(f"it is {slices} voxels thick, and the test needs {_FEWEST_SLICES}")
-    coherence = _coherence_by_block(voxels, tensors, np.eye(3) if frame is None else frame)
-    if len(coherence[AS_GIVEN]) < _FEWEST_BLOCKS:
-        return cannot_tell("it has too little white matter")
+    frame = np.eye(3) if bvec_axes is None else bvec_axes
+    thin = _thin_axes(voxels)
+    turns = {name: frame @ transform @ frame.T for name, transform in transforms().items()}
+    for normal in (voxels.steps / np.linalg.norm(voxels.steps, axis=0)).T[thin]:
+        turns = {name: turn for name, turn in turns.items() if abs(normal @ turn @ normal) > 0.7}
+    coherence = _coherence_by_block(voxels, tensors, turns, thin) if thin.sum() < 2 else {}
+    if len(coherence) < 2 or len(coherence[AS_GIVEN]) < _FEWEST_BLOCKS:
+        return Judgement(cannot_tell("it has too little white matter"))
 
     ranking = sorted(coherence, key=lambda transform: -coherence[transform].sum())
     scores = {transform: round(float(coherence[transform].sum()), 4) for transform in ranking}
     best, given = ranking[0], coherence[AS_GIVEN]
-    if _beats(coherence[best], given):
+    is_flip = thin.any() and best.replace("-", "") == AS_GIVEN
+    if _beats(coherence[best], given, is_flip_of_slab=is_flip):
         certain = _beats(coherence[best], coherence[ranking[1]])
-        message = _suspicion(scan.name, best, scores, certain, bvec=frame is not None)
-        return GradientCheck("suspect", message, best, scores)
-    if all(_beats(given, coherence[transform]) for transform in ranking if transform != AS_GIVEN):
+        message = _suspicion(scan.name, best, scores, certain, bvec=bvec_axes is not None)
+
+        def mend(table: GradientTable) -> GradientTable:
+            return replace(table, directions=table.directions @ turns[best].T)
+
+        return Judgement(GradientCheck("suspect", message, best, scores), mend if certain else None)
+    if thin.any():
+        reason = f"it is under {_FEWEST_SLICES} voxels thick, and shows no fault within its slices"
+    elif all(_beats(given, coherence[name]) for name in ranking if name != AS_GIVEN):
         message = (
             f"Fibres are most coherent with the gradient table as given: {scores[best]:.2f}, "
             f"against at most {scores[ranking[1]]:.2f} with its axes flipped or swapped."
         )
-        return GradientCheck("ok", message, best, scores)
-    return cannot_tell(
-        "no flip or permutation of the axes is clearly more coherent than the rest", scores
-    )
+        return Judgement(GradientCheck("ok", message, best, scores))
+    else:
+        reason = "no flip or permutation of the axes is clearly more coherent than the rest"
+    return Judgement(cannot_tell(reason, scores))
+
+
+def most_coherent(voxels: Voxels, fields: dict[str, Tensors]) -> tuple[str, bool]:
+    """The first of some `fields` of like FA, unless another clearly beats it; and whether that one
+    then beats all the rest."""
+    first, thin, turns = next(iter(fields)), _thin_axes(voxels), {"": np.eye(3)}
+    parts = {
+        name: _coherence_by_block(voxels, own, turns, thin)[""] for name, own in fields.items()
+    }
+    best, *rest = sorted(parts, key=lambda name: -parts[name].sum())
+    if thin.any() or len(parts[first]) < _FEWEST_BLOCKS or not _beats(parts[best], parts[first]):
+        return first, True
+    return best, _beats(parts[best], parts[rest[0]])
+
+
+def _thin_axes(voxels: Voxels) -> np.ndarray:
+    return np.array([len(np.unique(axis)) < _FEWEST_SLICES for axis in voxels.coordinates.T])
 
 
 def transforms() -> dict[str, np.ndarray]:
@@ -125,9 +162,9 @@ def _central(scan: Scan, count: int) -> np.ndarray:
 
 
 def _coherence_by_block(
-    voxels: Voxels, tensors: Tensors, frame: np.ndarray
+    voxels: Voxels, tensors: Tensors, turns: dict[str, np.ndarray], thin: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each transform, every block's part of the score.
+    """For each of the `turns`, every block's part of the score. Some axes may be `thin`.
 
     A step scores P₂ of the angle between the axes at its ends, weighted by their FAs; one that
     leaves the mask scores nothing. The total is scaled so that steps of no length would give 1.
@@ -135,8 +172,11 @@ def _coherence_by_block(
     # A tensor that is not positive is noise, whatever its FA.
     fa = np.where(tensors.eigenvalues[:, 2] > 0, tensors.fa, 0)
     merged = max(len(voxels) / _VOXELS, 1)
-    to_voxels = np.cbrt(merged) * _to_voxels(voxels)
-    starts = np.flatnonzero(_interior(voxels, to_voxels) & (fa > np.quantile(fa, 1 - _START_SHARE)))
+    # A slab has few voxels to start from, and long steps would end at its faces.
+    share, length = (2 * _START_SHARE, 2 / 3) if thin.any() else (_START_SHARE, 1)
+    to_voxels = length * np.cbrt(merged) * _to_voxels(voxels)
+    is_strong = fa > np.quantile(fa, 1 - share)
+    starts = np.flatnonzero(_interior(voxels, to_voxels * ~thin[:, None]) & is_strong)
     starts = starts[np.arange(0, len(starts) - 0.5, merged).astype(int)]
     origins, axes = voxels.coordinates[starts], tensors.axes[starts]
     corners = (origins / (_BLOCK_SIDE * np.cbrt(merged))).astype(int)
@@ -145,20 +185,21 @@ def _coherence_by_block(
     rows = np.full(voxels.coordinates.max(axis=0) + 1, -1, np.int32)
     rows[tuple(voxels.coordinates.T)] = np.arange(len(voxels))
 
-    turns = [to_voxels @ frame @ transform @ frame.T for transform in transforms().values()]
+    steps = [to_voxels @ turn for turn in turns.values()]
+    box = voxels.coordinates.min(axis=0), voxels.coordinates.max(axis=0)
     totals = np.zeros((len(turns), len(starts)))
 
     def step(chunk: slice) -> None:
-        for turn, total in zip(turns[chunk], totals[chunk], strict=True):
+        for turn, total in zip(steps[chunk], totals[chunk], strict=True):
             headings = axes @ turn.T
             for length in _STEP_LENGTHS:
-                ends = rows[tuple(np.rint(origins + length * headings).astype(int).T)]
+                ends = rows[tuple(np.rint(origins + length * headings).clip(*box).astype(int).T)]
                 cosines = np.einsum("ij,ij->i", axes, tensors.axes[ends])
                 total += (ends >= 0) * fa[ends] * (1.5 * cosines**2 - 0.5)
 
     for_chunks(len(turns), 1, step, "checking the gradients")
     parts = (np.bincount(block, weights * total) for total in totals)
-    return dict(zip(transforms(), parts, strict=True))
+    return dict(zip(turns, parts, strict=True))
 
 
 def _to_voxels(voxels: Voxels) -> np.ndarray:
@@ -175,9 +216,11 @@ def _interior(voxels: Voxels, to_voxels: np.ndarray) -> np.ndarray:
     )
 
 
-def _beats(one: np.ndarray, other: np.ndarray) -> bool:
+def _beats(one: np.ndarray, other: np.ndarray, *, is_flip_of_slab: bool = False) -> bool:
     lead = one - other
     error = np.sqrt(len(lead)) * lead.std(ddof=1)
+    if is_flip_of_slab:
+        return bool(lead.sum() > max(_CLEAR_ERRORS_OF_FLIP * error, _CLEAR_SHARE * abs(one.sum())))
     return bool(lead.sum() - _CLEAR_ERRORS * error > _CLEAR_SHARE * abs(one.sum()))
 
 
@@ -190,9 +233,8 @@ def _disorder(name: str, order: TableOrder) -> str:
     better = f", against {order.better_share:.0%} with {order.better}" if order.better else ""
     return (
         f"The gradient table of {name} may not be in the order of its volumes: it explains only "
-        f"{order.explained:.0%} of how the signal changes between them{better}. No flip or swap "
-        "of its axes can mend that. narm uses the table as given. Check that it is this scan's, "
-        "and that no volume was moved or removed without its row; then run `narm check`."
+        f"{order.explained:.0%} of how the signal changes between them{better}. Check that it is "
+        "this scan's, and that no volume was moved or removed without its row."
     )
 
 
@@ -201,8 +243,8 @@ def _suspicion(name: str, best: str, scores: dict[str, float], certain: bool, bv
     doubt = "" if certain else f" The transform {list(scores)[1]} scores nearly as well."
     return (
         f"The gradient table of {name} looks wrong: fibres are more coherent with its axes read "
-        f"as {best} ({scores[best]:.2f}) than as given ({scores[AS_GIVEN]:.2f}).{doubt} narm uses "
-        f"the table as given. To mend it, in {where}, {_remedy(best)}; then run `narm check`."
+        f"as {best} ({scores[best]:.2f}) than as given ({scores[AS_GIVEN]:.2f}).{doubt} To mend "
+        f"it, in {where}, {_remedy(best)}."
     )
 
 

@@ -1,16 +1,18 @@
 """What every scan goes through as it is read: blank volumes and the background are left out."""
 
 import logging
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from narm_cli.calibration.brain_mask import brain_voxels
-from narm_cli.calibration.brightness import warn_if_brighter_than_b0
-from narm_cli.calibration.noise.measure import clear_of_noise
-from narm_cli.calibration.selection import require_enough, usable_voxels, warn_if_few_directions
+from narm_cli.calibration.selection import require_enough, usable_voxels
+from narm_cli.calibration.surroundings import Outside, adjoining_tissue, tissue_voxels
 from narm_cli.errors import InputError
+from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan, sample_signals
-from narm_cli.runtime.messages import advice
+from narm_cli.model.voxels import Voxels
+from narm_cli.runtime.messages import advice, note
 
 log = logging.getLogger("narm")
 
@@ -18,24 +20,57 @@ log = logging.getLogger("narm")
 _ENOUGH_VOXELS = 50
 
 
-def admitted(scan: Scan, mask: str | None, *, auto_mask: bool = False) -> Scan:
-    """The part of a freshly read scan that is worth fitting. Its signal may be overwritten.
+def admitted(
+    read: Callable[[Sequence[Voxels]], list[np.ndarray]],
+    voxels: Voxels,
+    gradients: GradientTable,
+    name: str,
+    mask: str | None,
+    *,
+    auto_mask: bool = False,
+    whole_image: bool = False,
+) -> Scan:
+    """The scan in all the tissue that `voxels` belong to. `read` gives the signal of such sets.
 
-    `mask` is the name of its mask, if any. Without one, `auto_mask` keeps only the brain.
+    `mask` is the name of the mask that the voxels are from; without one, they are the whole grid.
+    With `whole_image`, the scan's surroundings reach to the image's edges.
     """
-    scan = _without_blank_volumes(scan)
-    warn_if_few_directions(scan.gradients, scan.name)
-    if not scan.gradients.has_shells:
-        log.info("%s has no shells, so its responses are smooth functions of b", scan.name)
-    usable = usable_voxels(scan, mask)
-    if auto_mask and not mask:
-        scan = scan.masked(brain_voxels(scan))
-        log.info("using a brain mask of %d voxels, made from the scan", len(scan.signal))
-        usable_voxels(scan, "the automatic mask")
-    elif not mask:
-        scan = _foreground(scan, usable)
-    warn_if_brighter_than_b0(scan)
-    return scan
+    if not gradients.has_shells:
+        log.info("%s has no shells, so its responses are smooth functions of b", name)
+    is_part = False
+    if mask:
+        margin, outside = voxels.margin(), Outside.of(voxels)
+        signal, around, sampled = read((voxels, margin, outside.voxels))
+        part = Scan(signal, voxels, gradients, name).amid(around, margin.coordinates)
+        usable_voxels(part, mask)
+        if not ((is_part := outside.holds_tissue(sampled, part)) or whole_image):
+            return _without_blank_volumes(part)
+        del signal, around, part
+    grid = Voxels(np.ones(voxels.shape, bool), voxels.affine)
+    image = _without_blank_volumes(Scan(read([grid])[0], grid, gradients, name))
+    rows = grid.take(voxels.mask) if mask else _found_in(image, auto_mask)
+    if is_part and (rows := adjoining_tissue(image, image.select_voxels(rows))).sum() > len(voxels):
+        note(
+            "%s is a part of the tissue in %s. narm learns from all %s voxels of that tissue.",
+            mask,
+            name,
+            f"{rows.sum():,}",
+        )
+    if whole_image:
+        return image.select_voxels(rows).amid(image.signal[~rows], grid.coordinates[~rows])
+    return image.masked(rows)
+
+
+def _found_in(image: Scan, auto_mask: bool) -> np.ndarray:
+    usable = usable_voxels(image, None)
+    rows = brain_voxels(image) if auto_mask else tissue_voxels(image)
+    if not (rows & usable).any():
+        raise InputError(
+            f"No voxel of {image.name} stands clear of the noise. "
+            + advice("Give a --mask.", in_study="Put a brain mask beside it.")
+        )
+    log.info("no mask given: using one of %d voxels, made from the scan", rows.sum())
+    return rows
 
 
 def _without_blank_volumes(scan: Scan) -> Scan:
@@ -54,21 +89,3 @@ def _without_blank_volumes(scan: Scan) -> Scan:
         )
         require_enough(scan.gradients.select(~blank), scan.name)
     return scan.select_volumes(~blank)
-
-
-def _foreground(scan: Scan, usable: np.ndarray) -> Scan:
-    clear = clear_of_noise(scan)
-    if not clear.any():
-        raise InputError(
-            f"No voxel of {scan.name} stands clear of the noise. "
-            + advice("Give a --mask.", in_study="Put a brain mask beside it.")
-        )
-    # A voxel with a NaN may yet be repaired, and is judged by the b=0 values that it has.
-    doubtful = np.flatnonzero(~usable)
-    doubtful = doubtful[np.isnan(scan.signal[doubtful]).any(axis=1)]
-    b0 = np.fmax.reduce(scan.signal[np.ix_(doubtful, scan.gradients.is_b0)], axis=1)
-    known = scan.b0()[clear]
-    # Where the background is all noise, the faintest voxel that was kept lies far above it.
-    clear[doubtful] = b0 >= min(known.min(), 0.5 * float(np.median(known)))
-    log.info("no mask given: using the %d voxels that stand clear of the noise", clear.sum())
-    return scan.masked(clear)

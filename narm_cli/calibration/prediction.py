@@ -81,7 +81,8 @@ class SignalPrior:
         The share that is `learnt` from the sample adds the directions that its fibres favour.
         """
         vectors, noises, totals = self.spectrum(np.ones(len(self.table)))
-        squares = (signal @ vectors) ** 2
+        # No signal is purer than its rounding.
+        squares = (signal @ vectors) ** 2 + 1e-8 * np.mean(signal**2, axis=1, keepdims=True)
         strong = np.argsort(-squares @ totals[0], kind="stable")[: len(signal) // 4 + 1]
         # Each voxel has a size of its own.
         sizes = squares[strong] @ (1 / totals).T / vectors.shape[1] + 1e-300

@@ -1,6 +1,5 @@
 """The volumes and voxels of a scan that an estimator can work with."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +16,7 @@ from narm_cli.model.gradients import (
 )
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.messages import counted, note
-
-log = logging.getLogger("narm")
+from narm_cli.runtime.refusals import refuse
 
 # Repairs and the noise level relate every volume to every other, so time outgrows their number.
 _MOST_VOLUMES = 2048
@@ -117,16 +115,13 @@ def require_enough(table: GradientTable, name: str) -> None:
         )
 
 
-def warn_if_few_directions(table: GradientTable, name: str) -> None:
-    """Warn of directions that are enough in number, but not in what they determine."""
+def require_spread(table: GradientTable, name: str) -> None:
+    """Refuse directions that are enough in number, but not in what they determine."""
     if table.determined_directions < FEWEST_DIRECTIONS - _SPARE_DIRECTIONS:
-        log.warning(
-            "%s: its %d distinct directions lie so close together, or so near one plane, that they "
-            "tell only as much as %d. Crossing fibres cannot be resolved; trust only the main "
-            "direction, or fit a tensor instead.",
-            name,
-            table.distinct_directions,
-            table.determined_directions,
+        refuse(
+            f"{name}: its {table.distinct_directions} distinct directions lie so close together, "
+            f"or so near one plane, that they tell only as much as {table.determined_directions}. "
+            "Crossing fibres cannot be resolved, so fit a tensor instead."
         )
 
 

@@ -5,12 +5,14 @@ the rows in another order it is not. Only what nearby places share is judged, wh
 noise.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from narm_cli.calibration.acquisition.registration import cell_size
 from narm_cli.model.design import isotropic_basis
+from narm_cli.model.gradients import GradientTable
 from narm_cli.model.lattice import RowFinder
 from narm_cli.model.sampling import sample_of
 from narm_cli.model.scan import Scan
@@ -46,15 +48,43 @@ class TableOrder:
     better: str | None = None
     better_share: float = 0.0
 
+    def mended(self, table: GradientTable) -> GradientTable | None:
+        """The table in the better order. With rows missing, that order is not known."""
+        if not self.better or len(table) != (table.image_volumes or len(table)):
+            return None
+        directions = table.directions.copy()
+        directions[~table.is_b0] = _ORDERS[self.better](directions[~table.is_b0])
+        return replace(table, directions=directions)
+
 
 def table_order(scan: Scan) -> TableOrder | None:
     """None if the scan has too little anisotropy to show the order."""
+    if (explained := _explainer(scan, -1)) is None:
+        return None
+    directions = scan.gradients.directions[~scan.gradients.is_b0]
+    given = explained(directions)
+    share, better = max((explained(turn(directions)), name) for name, turn in _ORDERS.items())
+    if share > LEAST_EXPLAINED and 1 - share < _CLEARLY_LESS * (1 - given):
+        return TableOrder(max(given, 0), better, share)
+    return TableOrder(max(given, 0))
+
+
+def unexplained(scan: Scan, tables: Sequence[GradientTable]) -> list[float]:
+    """The share that each table leaves; empty if the scan cannot show. Each is raised by its
+    error, so that their ratio is never one of noises."""
+    explained = _explainer(scan, +1)
+    return [1 - explained(table.directions[~table.is_b0]) for table in tables] if explained else []
+
+
+def _explainer(scan: Scan, sign: int) -> Callable[[np.ndarray], float] | None:
+    """From the weighted volumes' directions to the share that they explain. The error is added
+    to what they leave, with this `sign`."""
     table, weighted = scan.gradients, ~scan.gradients.is_b0
     isotropic = _span(isotropic_basis(table)[weighted])
     if (shared := _shared_covariance(scan, isotropic)) is None:
         return None
     covariance, error = shared
-    b_values, directions = table.b_values[weighted], table.directions[weighted]
+    b_values = table.b_values[weighted]
     total, room = np.trace(covariance), len(isotropic) - isotropic.shape[1]
     # In any order, fibres put much of their signal in the five components of order 2. Noise that
     # neighbours share is spread over all.
@@ -67,15 +97,12 @@ def table_order(scan: Scan) -> TableOrder | None:
         for lmax in (2, 4, 6):
             span = _smooth_signals(directions, b_values / b_values.max(), lmax, isotropic)
             if (spare := room - span.shape[1]) >= _FEWEST_SPARE:
-                left = total - np.trace(span.T @ covariance @ span) - error * np.sqrt(spare / room)
+                left = total - np.trace(span.T @ covariance @ span)
+                left += sign * error * np.sqrt(spare / room)
                 shares.append(1 - max(left, 0) / total * room / spare)
         return float(max(shares, default=1))
 
-    given = explained(directions)
-    share, better = max((explained(turn(directions)), name) for name, turn in _ORDERS.items())
-    if share > LEAST_EXPLAINED and 1 - share < _CLEARLY_LESS * (1 - given):
-        return TableOrder(max(given, 0), better, share)
-    return TableOrder(max(given, 0))
+    return explained
 
 
 def _shared_covariance(scan: Scan, isotropic: np.ndarray) -> tuple[np.ndarray, float] | None:

@@ -8,6 +8,7 @@ import click
 
 from narm_cli.commands import parameters
 from narm_cli.commands.base import Command, print_fields, print_result
+from narm_cli.errors import InputError
 
 if TYPE_CHECKING:
     from narm_cli.io.scans import ScanFiles
@@ -28,6 +29,7 @@ def command(
     swap of its axes the fibres of neighbouring voxels line up. Its verdict is "ok", "suspect" or
     "cannot tell". Motion and eddy currents are measured in mm, and the alignment is "ok",
     "corrected" if a fit would move volumes, or "cannot tell". Nothing is written.
+    The exit code is 3 if a fit would be refused.
 
     \b
     Example:
@@ -36,11 +38,13 @@ def command(
     from narm_cli.io.results.sidecars import to_json
     from narm_cli.jobs.check import check_scan
 
-    found = check_scan(scan_files, exclude_volumes)
+    found, refusals = check_scan(scan_files, exclude_volumes)
     if as_json:
         print_result(to_json(found))
     else:
         print_fields(_in_words(found))
+    if refusals:
+        raise InputError(f"A fit would be refused. {refusals[0]}")
 
 
 def _in_words(found: dict[str, Any]) -> dict[str, str]:

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     "--transform",
     type=FILE,
     help="The rigid transform from `mrregister B A -type rigid -rigid FILE`, where A and B are "
-    "images in the spaces of FOD_A and FOD_B.",
+    "images in the spaces of FOD_A and FOD_B. Or ITK's, as ANTs and QSIPrep write it, with A as "
+    "the fixed image.",
 )
 @click.option(
     "--flirt",
@@ -112,5 +113,4 @@ def _in_words(found: Comparison) -> dict[str, str]:
     }
     if found.one_sided_voxels is not None:
         fields["in one image only"] = str(found.one_sided_voxels)
-    overlap = _in_words(found.overlap) if found.overlap else {}
-    return fields | {f"overlap: {name}": text for name, text in overlap.items()}
+    return fields

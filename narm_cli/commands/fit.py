@@ -18,7 +18,7 @@ from narm_cli.commands.parameters import FILE, FOLDER
 @click.option(
     "--region",
     type=FILE,
-    help="Write only these voxels. The noise, responses and priors still come from the whole mask.",
+    help="Write only these voxels of the mask. The image may have any grid.",
 )
 @parameters.grad_dev
 @parameters.response

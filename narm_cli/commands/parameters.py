@@ -130,7 +130,8 @@ repair = click.option(
     "repair",
     is_flag=True,
     callback=lambda _ctx, _param, given: not given,
-    help="Take the scan as it is: correct no motion, eddy currents, gains or lost data.",
+    help="Take the input as it is: correct no motion, lost data or gradient table, and only warn "
+    "of what would be refused.",
 )
 output_basis = click.option(
     "--basis",
@@ -160,7 +161,7 @@ def scan_options(function: Callable[..., None]) -> Callable[..., None]:
 
     @stacked(
         click.argument("dwi", type=FILE),
-        mask("those whose b=0 signal stands clear of the noise"),
+        mask("the brain, or all of an image that has no background"),
         auto_mask,
         gradients,
         b0_threshold,

@@ -17,10 +17,10 @@ from narm_cli.estimators.confidence import Confidence
 from narm_cli.estimators.inputs import FitInputs, VoxelFits
 from narm_cli.estimators.methods import BY_NAME
 from narm_cli.estimators.options import FitOptions
-from narm_cli.estimators.region import rows_of
+from narm_cli.estimators.region import widened
 from narm_cli.estimators.result import FitResult, Status, cut_to
 from narm_cli.estimators.voxel_status import report_voxel_status
-from narm_cli.estimators.warnings import warn_if_few_peaks, warn_if_options_unused
+from narm_cli.estimators.warnings import require_peaks, warn_if_options_unused
 from narm_cli.model.design import build_design
 from narm_cli.model.fod import Fod, Peaks
 from narm_cli.model.gradients import listing
@@ -29,6 +29,7 @@ from narm_cli.model.scan import Scan
 from narm_cli.model.tissue_map import TissueMap
 from narm_cli.runtime.messages import advice, recorded_notes, recorded_warnings
 from narm_cli.runtime.parallel import serial_blas
+from narm_cli.runtime.refusals import tolerating
 from narm_cli.sphere import harmonics
 
 log = logging.getLogger("narm")
@@ -56,8 +57,11 @@ def fit(
     if confidence:
         require_confidence(options)
     with recorded_notes() as notes:
-        rows = None if region is None else rows_of(region, scan)
-    result = fit_by(None, scan, responses, options, confidence=confidence, region=rows)
+        whole, rows = widened(scan, region)
+    if whole is not scan and (sigma := np.asarray(options.sigma)).shape == (len(scan.signal),):
+        image = scan.voxels.scatter(sigma, float(np.nanmedian(sigma)))
+        options = replace(options, sigma=whole.voxels.take(image))
+    result = fit_by(None, whole, responses, options, confidence=confidence, region=rows)
     return replace(result, notes=(*notes, *result.notes))
 
 
@@ -84,7 +88,11 @@ def fit_by(
     method = BY_NAME[options.method]
     module, function = method.recipe
     recipe = recipe or getattr(import_module(f"{__package__}.{module}"), function)
-    with recorded_warnings() as warnings, recorded_notes() as notes:
+    with (
+        recorded_warnings() as warnings,
+        recorded_notes() as notes,
+        tolerating(not options.repair),
+    ):
         warn_if_options_unused(options)
         calibration = calibrate(
             scan,
@@ -101,14 +109,14 @@ def fit_by(
         inputs = replace(_inputs(calibration, options), wants_confidence=confidence)
         if tissues is not None:
             tissues = tissues.select(calibration.usable)
-            inputs = replace(inputs, white=tissues.probability_of_white)
+            inputs = replace(inputs, tissues=tissues)
             given = {"given": True, "agreement": round(agreement(tissues, calibration), 2)}
         fits = recipe(inputs)
         if tissues is not None:
             cast(dict, fits.parameters["tissue_prior"]).update(given)
         result = _result(scan, inputs, fits)
         count = harmonics.coefficient_count(inputs.fod_lmax)
-        warn_if_few_peaks(inputs, fits.coefficients[:, :count])
+        require_peaks(inputs, fits.coefficients[:, :count])
         result = result if region is None else cut_to(result, region)
         report_voxel_status(scan.name, result.fod.voxels, result.status)
     return replace(result, warnings=tuple(warnings), notes=tuple(notes))

@@ -12,6 +12,7 @@ from narm_cli.estimators.methods import BY_NAME
 from narm_cli.estimators.options import FitOptions
 from narm_cli.model.design import Design
 from narm_cli.model.scan import Scan
+from narm_cli.model.tissue_map import TissueMap
 from narm_cli.runtime.parallel import for_chunks
 from narm_cli.smoothing.published.estimates import Smoothed
 from narm_cli.solver.problem import Problem, StoppingRule
@@ -23,7 +24,7 @@ _MOST_ITERATIONS = 2000
 class FitInputs:
     """A calibrated scan with its design. `sigma` and `s0` are in raw units.
 
-    `white` is each voxel's probability of white matter, if another image has told it.
+    `tissues` are those that another image shows, if one was given.
     """
 
     calibration: Calibration
@@ -31,7 +32,7 @@ class FitInputs:
     fod_lmax: int
     options: FitOptions
     wants_confidence: bool = False
-    white: np.ndarray | None = None
+    tissues: TissueMap | None = None
 
     @property
     def scan(self) -> Scan:

@@ -8,7 +8,17 @@ from narm_cli.model.scan import Scan
 from narm_cli.runtime.messages import counted, note
 
 
-def rows_of(region: ArrayLike, scan: Scan, name: str = "region") -> np.ndarray:
+def widened(
+    scan: Scan, region: ArrayLike | None, name: str = "region"
+) -> tuple[Scan, np.ndarray | None]:
+    """The scan to learn from, and its rows in the mask and any `region`; None if those are all."""
+    whole, rows = scan.widened()
+    if region is not None:
+        rows[rows.copy()] = _rows_of(region, scan, name)
+    return whole, None if rows.all() else rows
+
+
+def _rows_of(region: ArrayLike, scan: Scan, name: str) -> np.ndarray:
     """Which of the scan's rows lie in the image `region` (X, Y, Z), which messages call `name`."""
     image = np.nan_to_num(np.asarray(region)) != 0
     if image.shape != scan.voxels.shape:

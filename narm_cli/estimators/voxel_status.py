@@ -34,9 +34,9 @@ def report_voxel_status(name: str, voxels: Voxels, status: np.ndarray) -> None:
         total = len(status)
         text = f"{name}: {count:,} of {total:,} voxels {'was' if count == 1 else 'were'} {fate}."
         holes = 0 if kind == Status.UNCONVERGED else int(np.sum(status[_deep(voxels)] == kind))
-        if holes > _MOST_HOLES_SHARE * total:
-            log.warning("%s Deep inside the mask: %s. %s", text, counted(holes, "voxel"), remedy)
-        elif count > MOST_FAULTY_SHARE * total:
+        if has_holes := holes > _MOST_HOLES_SHARE * total:
+            text += f" Deep inside the mask: {counted(holes, 'voxel')}."
+        if has_holes or count > MOST_FAULTY_SHARE * total:
             log.warning("%s %s", text, remedy)
         else:
             note(text)

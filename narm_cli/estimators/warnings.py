@@ -1,4 +1,4 @@
-"""Warnings of options that had no effect, and of a fit that found hardly any fibres."""
+"""Options that had no effect, and a fit that found hardly any fibres."""
 
 import logging
 
@@ -9,6 +9,7 @@ from narm_cli.estimators.methods import BY_NAME
 from narm_cli.estimators.options import FitOptions
 from narm_cli.model.sampling import sample_of
 from narm_cli.model.scan import outside_background
+from narm_cli.runtime.refusals import refuse, tolerating
 from narm_cli.sphere.peaks import find_peaks
 
 log = logging.getLogger("narm")
@@ -36,7 +37,7 @@ def warn_if_options_unused(options: FitOptions) -> None:
         log.warning("%s %s no effect with %s.", ", ".join(unused), verb, where)
 
 
-def warn_if_few_peaks(inputs: FitInputs, fods: np.ndarray) -> None:
+def require_peaks(inputs: FitInputs, fods: np.ndarray) -> None:
     """White matter is told by the tensor, so that the fit has no say in it."""
     options, is_tissue = inputs.options, outside_background(inputs.scan.b0())
     tensors, highest = inputs.calibration.tensors, inputs.scan.gradients.b_values.max()
@@ -54,11 +55,10 @@ def warn_if_few_peaks(inputs: FitInputs, fods: np.ndarray) -> None:
             "the response or the gradient table is not this scan's": True,
             "the scan is too noisy": True,
         }
-        log.warning(
-            "%s: %.0f%% of the voxels with an FA over %g have no FOD peak that could be tracked. "
-            "The likely causes, in order: %s.",
-            inputs.scan.name,
-            100 * share,
-            _WHITE_MATTER_FA,
-            "; ".join(cause for cause, applies in causes.items() if applies),
-        )
+        # A penalty that the user chose may be meant to leave few.
+        with tolerating(options.penalty is not None):
+            refuse(
+                f"{inputs.scan.name}: {share:.0%} of the voxels with an FA over {_WHITE_MATTER_FA} "
+                "have no FOD peak that could be tracked. The likely causes, in order: "
+                f"{'; '.join(cause for cause, applies in causes.items() if applies)}."
+            )

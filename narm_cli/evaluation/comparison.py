@@ -19,8 +19,6 @@ log = logging.getLogger("narm")
 LEAST_KAPPA = 0.005
 
 _MOST_PEAKS = 3
-# A share of the voxels that moves the share of equal peak counts by about its standard error.
-_FEW_ONE_SIDED = 0.02
 # In mm.
 _SAME_PLACE = 0.25
 # The OT distance is taken in at most this many voxels. Regularised OT is far slower than exact.
@@ -37,7 +35,7 @@ class Comparison:
     """Measures of agreement. One that does not apply, or has no voxel to go by, is None.
 
     Attributes:
-        voxels: How many voxels were compared.
+        voxels: How many voxels were compared. Of two FODs, those are the ones that both have.
         counted_voxels: How many of them have at most three peaks in both images.
         same_peak_count: The share of those that have the same number in both.
         median_angle: In degrees, the median over the voxels with a peak in both images of the
@@ -46,8 +44,8 @@ class Comparison:
         median_ot: The median optimal-transport distance, in radians.
         ot_voxels: How many voxels that median is of; fewer than `voxels` means a seeded sample.
         kappa: The regularisation of the OT distance; 0 is exact.
-        one_sided_voxels: In how many of the voxels only one of two FODs is not zero.
-        overlap: The same measures without the voxels that either FOD lacks; None if there are none.
+        one_sided_voxels: In how many other voxels only one of two FODs is not zero.
+        overlap: The same measures again if any voxel was left out, and otherwise None.
     """
 
     voxels: int
@@ -65,36 +63,26 @@ class Comparison:
 def compare(a: Fod, b: Fod | Peaks, *, kappa: float = 0.0) -> Comparison:
     """Compare two images of the same voxels. FODs may differ in lmax.
 
-    Distances are between FODs scaled to unit mass; one that is zero or not finite counts as
-    uniform. Against peaks, only the peak counts and angles apply. `kappa` is 0 for the exact OT
+    Distances are between FODs scaled to unit mass; a voxel where either is zero or not finite is
+    left out. Against peaks, only the peak counts and angles apply. `kappa` is 0 for the exact OT
     distance, and 0.005 for the paper's.
 
     Raises:
-        InputError: If the voxels differ, or `kappa` is out of range.
+        InputError: If the voxels differ, none has both FODs, or `kappa` is out of range.
     """
     _require_same_voxels(a, b)
     if kappa != 0 and not LEAST_KAPPA <= kappa < math.inf:
         raise InputError(f"--kappa is {kappa}; use 0 for exact OT, or at least {LEAST_KAPPA}.")
     if isinstance(b, Peaks):
         return _of_peaks(find_peaks(a), b)
-    whole = _of_fods(a, b, kappa)
     has_a, has_b = (
         np.nan_to_num(fod.coefficients.sum(axis=1), posinf=0, neginf=0) != 0 for fod in (a, b)
     )
     both, one_sided = has_a & has_b, int(np.sum(has_a != has_b))
-    if both.all() or not both.any():
-        if not both.any():
-            log.warning("No voxel has an FOD in both images. Check that they are aligned.")
-        return replace(whole, one_sided_voxels=one_sided)
-    overlap = _of_fods(a.select(both), b.select(both), kappa)
-    if one_sided > _FEW_ONE_SIDED * len(both):
-        log.warning(
-            "Only one image has an FOD in %s of the %s voxels. Those count as disagreement, so go "
-            "by the figures for the overlap, or give a --mask that both images cover.",
-            f"{one_sided:,}",
-            f"{len(both):,}",
-        )
-    return replace(whole, one_sided_voxels=one_sided, overlap=overlap)
+    if not both.any():
+        raise InputError("No voxel has an FOD in both images. Check their alignment and the mask.")
+    found = _of_fods(a.select(both), b.select(both), kappa)
+    return replace(found, one_sided_voxels=one_sided, overlap=None if both.all() else found)
 
 
 def _of_peaks(a: Peaks, b: Peaks) -> Comparison:

@@ -1,11 +1,12 @@
 """A scan from arrays in memory, as nibabel and DIPY hand them out."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from narm_cli.calibration.intake import admitted
 from narm_cli.calibration.selection import require_enough
-from narm_cli.calibration.surroundings import Outside
 from narm_cli.errors import InputError
 from narm_cli.io import frames
 from narm_cli.io.deviations import with_deviations
@@ -47,23 +48,22 @@ def scan_from_arrays(
     gradients, volumes = _table(bvals, bvecs, data.shape[3], affine, frame, b0_threshold)
     require_enough(gradients, Scan.name)
     voxels = Voxels(_inside(mask, data.shape[:3]), affine)
-    scan = Scan(voxels.take(data).astype(np.float32, copy=False), voxels, gradients)
-    if not volumes.all():
-        scan = Scan(scan.signal[:, volumes], voxels, gradients)
-    if mask is not None:
-        margin, outside = voxels.margin(), Outside.of(voxels)
-        scan = scan.amid(margin.take(data)[:, volumes].astype(np.float32), margin.coordinates)
-        outside.warn_if_part(outside.voxels.take(data)[:, volumes], scan, "The mask")
-    scan = admitted(scan, None if mask is None else "the mask")
+
+    def read(parts: Sequence[Voxels]) -> list[np.ndarray]:
+        tables = (part.take(data).astype(np.float32, copy=False) for part in parts)
+        return [table if volumes.all() else table[:, volumes] for table in tables]
+
+    scan = admitted(read, voxels, gradients, Scan.name, None if mask is None else "the mask")
     if grad_dev is None:
-        return scan
+        return scan.narrowed(voxels.mask)
     grad_dev = np.asarray(grad_dev)
     if grad_dev.shape != (*voxels.shape, 9) or grad_dev.dtype.kind not in "iuf":
         raise InputError(
             f"grad_dev has the shape {grad_dev.shape} and the type {grad_dev.dtype}. "
             f"Give real numbers {(*voxels.shape, 9)}."
         )
-    return with_deviations(scan, scan.voxels.take(grad_dev), "grad_dev", _FRAMES[frame](affine))
+    scan = with_deviations(scan, scan.voxels.take(grad_dev), "grad_dev", _FRAMES[frame](affine))
+    return scan.narrowed(voxels.mask)
 
 
 def _table(

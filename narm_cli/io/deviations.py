@@ -4,7 +4,6 @@ HCP's holds L, in the frame of the bvecs. TORTOISE's, which QSIPrep passes on, h
 voxel axes.
 """
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,8 +17,6 @@ from narm_cli.io.paths import IMAGE_ENDINGS, PathLike, is_there
 from narm_cli.model.sampling import sample_of
 from narm_cli.model.scan import Scan
 from narm_cli.runtime.messages import counted, note
-
-log = logging.getLogger("narm")
 
 # The most by which a coil changes a gradient, as a share of it.
 _LARGEST = 0.6
@@ -40,11 +37,9 @@ def deviations_beside(dwi: Path) -> Path | None:
 def open_deviations(path: PathLike, dwi: Image) -> Image:
     image = open_volume(path, dwi, role="an image of gradient deviations", volumes=9)
     if aff2axcodes(image.header.affine) != aff2axcodes(dwi.header.affine):
-        log.warning(
-            "%s is stored in another axis order than %s. Taking its matrices to refer to the "
-            "scan's axes all the same.",
-            image.path,
-            dwi.path,
+        raise InputError(
+            f"{image.path} is stored in another axis order than {dwi.path}, so its matrices could "
+            "refer to the axes of either. Give the two as they were written."
         )
     return image
 
@@ -52,21 +47,18 @@ def open_deviations(path: PathLike, dwi: Image) -> Image:
 def with_deviations(
     scan: Scan, table: np.ndarray, name: str, axes: np.ndarray | None = None
 ) -> Scan:
-    """The scan with the deviations in `table` (voxels, 9), unless no coil could have made them.
+    """The scan with the deviations in `table` (voxels, 9), which a coil must be able to make.
 
     `axes` takes HCP's kind to scanner space, and is FSL's frame by default.
     """
     unknown = ~np.isfinite(table).all(axis=1)
     matrices = np.where(unknown[:, None], 0, table).reshape(-1, 3, 3).swapaxes(1, 2)
     if change := _uniform_change(matrices):
-        log.warning(
-            "%s %s the gradients of the whole scan alike, which no gradient coil does, so it is "
-            "left out. TORTOISE writes the head's rotation into that image when it is given a "
-            "displacement field. Give it the coil's coefficients, or fit without the image.",
-            name,
-            change,
+        raise InputError(
+            f"{name} {change} the gradients of the whole scan alike, which no gradient coil does. "
+            "TORTOISE writes the head's rotation into that image when it is given a displacement "
+            "field. Give it the coil's coefficients, or fit without the image."
         )
-        return scan
     if _holds_identity(matrices, name):
         kind = "TORTOISE's and QSIPrep's kind, I + L along the voxel axes"
         axes = frames.voxel_frame(scan.voxels.affine)
@@ -83,8 +75,7 @@ def with_deviations(
             f"voxels. {_REMEDY}"
         )
     if count := int(np.sum(wild | unknown)):
-        tell = log.warning if count > _FEW_VOXELS * len(table) else note
-        tell(
+        note(
             "%s is not finite, or deviates by over %g, in %s; the nominal gradients serve there.",
             name,
             _LARGEST,

@@ -1,8 +1,6 @@
 """Diffusion scans and the maps that go with them."""
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -10,7 +8,6 @@ import numpy as np
 
 from narm_cli.calibration.intake import admitted
 from narm_cli.calibration.selection import not_excluded, require_enough, usable_voxels
-from narm_cli.calibration.surroundings import Outside
 from narm_cli.errors import InputError
 from narm_cli.io.deviations import open_deviations, with_deviations
 from narm_cli.io.images.masks import inside_of
@@ -26,15 +23,10 @@ from narm_cli.model.gradients import GradientTable
 from narm_cli.model.scan import Scan
 from narm_cli.model.voxels import Voxels
 
-log = logging.getLogger("narm")
-
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """The arguments of `load_scan`, for commands that must know their inputs before reading.
-
-    Without `needs_grad_dev`, a `grad_dev` that cannot be used costs only a warning.
-    """
+    """The arguments of `load_scan`, for commands that must know their inputs before reading."""
 
     dwi: Path
     bval: Path | None = None
@@ -44,7 +36,6 @@ class ScanFiles:
     grad_dev: Path | None = None
     b0_threshold: float | None = None
     auto_mask: bool = False
-    needs_grad_dev: bool = True
 
     def load(self, exclude_volumes: Sequence[int] = (), *, whole_image: bool = False) -> Scan:
         """The excluded volumes are never read, so they have no part in the mask either. With
@@ -52,29 +43,20 @@ class ScanFiles:
         image, gradients, volumes = self._open_for_fit()
         volumes[volumes.copy()] = kept = not_excluded(gradients, exclude_volumes, str(image.path))
         gradients = gradients.select(kept)
-        deviations = None
-        with self._forgiving_grad_dev():
-            deviations = open_deviations(self.grad_dev, image) if self.grad_dev else None
+        deviations = open_deviations(self.grad_dev, image) if self.grad_dev else None
         voxels = load_mask(self.mask, image) if self.mask else image.everywhere()
-        if self.mask and not whole_image:
-            margin, outside = voxels.margin(), Outside.of(voxels)
-            parts = (voxels, margin, outside.voxels)
-            signal, around, sampled = image.read_parts(parts, volumes)
-            scan = Scan(signal, voxels, gradients, str(image.path)).amid(around, margin.coordinates)
-            outside.warn_if_part(sampled, scan, str(self.mask))
-        else:
-            grid = image.everywhere()
-            scan = whole = Scan(image.read(grid, volumes), grid, gradients, str(image.path))
-            scan = whole.select_voxels(grid.take(voxels.mask))
-        scan = admitted(scan, str(self.mask) if self.mask else None, auto_mask=self.auto_mask)
-        if whole_image:
-            rest = ~grid.take(scan.voxels.mask)
-            kept = np.isin(gradients.volume_numbers, scan.gradients.volume_numbers)
-            scan = scan.amid(whole.signal[np.ix_(rest, kept)], grid.coordinates[rest])
-        with self._forgiving_grad_dev():
-            if deviations is not None:
-                scan = with_deviations(scan, deviations.read(scan.voxels), str(deviations.path))
-        return scan
+        scan = admitted(
+            lambda parts: image.read_parts(parts, volumes),
+            voxels,
+            gradients,
+            str(image.path),
+            str(self.mask) if self.mask else None,
+            auto_mask=self.auto_mask,
+            whole_image=whole_image,
+        )
+        if deviations is not None:
+            scan = with_deviations(scan, deviations.read(scan.voxels), str(deviations.path))
+        return scan.narrowed(voxels.mask)
 
     def load_whole(self) -> Scan:
         """Every voxel of the image, even if the scan has too few directions for a fit."""
@@ -110,15 +92,6 @@ class ScanFiles:
         """The files that no output may replace: those, and the scan's own sidecar."""
         return [*self.by_role().values(), sidecar_of(self.dwi)]
 
-    @contextmanager
-    def _forgiving_grad_dev(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            if self.needs_grad_dev:
-                raise
-            log.warning("Fitting without gradient deviations. %s", error)
-
     def _open(self) -> tuple[Image, GradientTable, np.ndarray]:
         """The image, its gradients, and which of its volumes they belong to."""
         image = open_image(self.dwi)
@@ -150,9 +123,9 @@ def load_scan(
     """Read a 4-D NIfTI or .mif scan, with its gradients turned into scanner space.
 
     The gradients come from FSL's `bval` and `bvec`, from MRtrix3's `grad`, or else from the
-    header or the files beside the image. Without `mask`, the scan holds the voxels whose b=0
-    signal stands clear of the noise or, with `auto_mask`, those of the brain. `grad_dev` is HCP's
-    or TORTOISE's image of gradient deviations, and b-values up to `b0_threshold` are b=0. Raises
+    header or the files beside the image. Without `mask`, the scan holds the brain, or all of an
+    image that has no background; `auto_mask` always looks for a brain. `grad_dev` is HCP's or
+    TORTOISE's image of gradient deviations, and b-values up to `b0_threshold` are b=0. Raises
     InputError for a scan that cannot be fitted.
     """
     bval, bvec, grad, mask, grad_dev = (
@@ -186,6 +159,9 @@ def load_noise_map(path: PathLike, scan: Scan) -> np.ndarray:
 
 
 def load_region(path: PathLike, scan: Scan) -> np.ndarray:
-    """The boolean image of a region, stored as a scan that `load_scan` read."""
-    values = open_volume(path, open_image(scan.name), role="a region").first_volume(scan.voxels)
-    return inside_of(values, str(path))
+    """The boolean image of a region on any grid, stored as a scan that `load_scan` read."""
+    image = open_image(path)
+    if image.header.volumes != 1:
+        open_volume(path, image, role="a region")
+    inside = inside_of(image.first_volume(image.everywhere()), str(path))
+    return scan.voxels.nearest_in(inside, np.linalg.inv(image.header.affine))

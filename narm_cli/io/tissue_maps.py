@@ -19,8 +19,12 @@ from narm_cli.runtime.messages import counted, note
 _VOLUMES = (2, 1, 4)
 # FreeSurfer's labels. White: cerebral, cerebellar, the brainstem, the ventral diencephalon, the
 # chiasm, the corpus callosum, and the parcels of `wmparc`.
-_CEREBRAL = (2, 41)
-_WHITE = (*_CEREBRAL, 7, 46, 16, 28, 60, 85, 192, *range(250, 256), *range(3000, 5003))
+_CEREBRAL, _UNSEGMENTED = (2, 41), (5001, 5002)
+_BRAINSTEM = (16, *range(170, 176))
+_WHITE = (
+    *_CEREBRAL, 7, 46, *_BRAINSTEM, 28, 60, 85, *range(155, 159), 192, *range(250, 256),
+    *range(3000, 5003),
+)  # fmt: skip
 # The thalamus, caudate, putamen, pallidum and accumbens, as in `5ttgen`.
 _SUBCORTICAL = (*range(9, 14), 26, *range(48, 53), 58)
 # Lesions and hypointensities.
@@ -31,7 +35,8 @@ _MOST_POINTS = 3
 
 _KINDS = (
     "Give a five-tissue-type image from 5ttgen, FreeSurfer's labels, or a map of white matter's "
-    "probability from 0 to 1."
+    "probability from 0 to 1. Labels must stay whole numbers, so resample them by nearest "
+    "neighbour, or not at all."
 )
 
 
@@ -41,7 +46,7 @@ def load_tissue_map(path: PathLike, voxels: Voxels) -> TissueMap:
     kind, volumes = _tissues(image)
     points = list(_points_in(voxels, image))
     shares = [_averaged(volume, points) for volume in volumes]
-    shares += [np.zeros(len(voxels), np.float32)] * (3 - len(shares))
+    shares += [np.zeros(len(voxels), np.float32)] * (4 - len(shares))
     ends = np.array(image.header.shape)[:, None] - 0.5
     beyond = (((some < -0.5) | (some > ends)).any(axis=0) for some in points)
     uncovered = np.array(list(beyond)).sum(axis=0, dtype=np.float32) / len(points)
@@ -51,8 +56,8 @@ def load_tissue_map(path: PathLike, voxels: Voxels) -> TissueMap:
             "and check that it is the right image."
         )
     note("%s is read as %s, and takes the place of the learned tissue prior.", image.path, kind)
-    white, subcortical, pathological = (share * (1 - uncovered) for share in shares)
-    return TissueMap(white, subcortical, pathological, uncovered, str(image.path))
+    white, subcortical, pathological, unlabelled = (share * (1 - uncovered) for share in shares)
+    return TissueMap(white, subcortical, pathological, uncovered + unlabelled, str(image.path))
 
 
 def _tissues(image: Image) -> tuple[str, Iterator[np.ndarray]]:
@@ -66,8 +71,11 @@ def _tissues(image: Image) -> tuple[str, Iterator[np.ndarray]]:
     values = np.nan_to_num(image.first_volume(grid))
     labels = np.unique(values)
     # A T1 of whole numbers also holds 2 and 41, but with every number between.
-    if np.isin(_CEREBRAL, labels).all() and not np.isin(range(32, 41), labels).all():
-        groups = (_WHITE, _SUBCORTICAL, _PATHOLOGICAL)
+    has_white = any(np.isin(pair, labels).all() for pair in (_CEREBRAL, _UNSEGMENTED))
+    if has_white and not np.isin(range(32, 41), labels).all() and not (labels % 1).any():
+        groups = [_WHITE, _SUBCORTICAL, _PATHOLOGICAL]
+        # A ribbon leaves a part of the brain without a label.
+        groups += [(0,)] * (not np.isin(_BRAINSTEM, labels).any())
         return "FreeSurfer's labels", (np.isin(values, g).view(np.uint8) for g in groups)
     return "the probability of white matter", iter([_as_shares(values, image)])
 

@@ -5,20 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from narm_cli.calibration.examination import examined
+from narm_cli.calibration.calibrate import calibrate
 from narm_cli.calibration.noise.description import describe_noise
+from narm_cli.calibration.responses.request import ResponseRequest
 from narm_cli.estimators.methods import BY_NAME
 from narm_cli.estimators.options import FitOptions
 from narm_cli.io.results.sidecar_fields import scan_record
 from narm_cli.io.scans import ScanFiles
 from narm_cli.runtime.messages import recorded_warnings
+from narm_cli.runtime.refusals import tolerating
 
 
-def check_scan(files: ScanFiles, exclude_volumes: Sequence[int] = ()) -> dict[str, Any]:
-    """The facts that `narm check --json` prints."""
-    with recorded_warnings() as warnings:
+def check_scan(
+    files: ScanFiles, exclude_volumes: Sequence[int] = ()
+) -> tuple[dict[str, Any], list[str]]:
+    """The facts that `narm check --json` prints, and the reasons why a fit would be refused."""
+    with recorded_warnings() as warnings, tolerating() as refusals:
         scan = files.load(exclude_volumes)
-        found = examined(scan)
+        found = calibrate(scan.widened()[0], ResponseRequest())
     sigma, record = float(np.median(found.noise.sigma)), found.noise.record()
     return {
         **scan_record(scan),
@@ -30,4 +34,4 @@ def check_scan(files: ScanFiles, exclude_volumes: Sequence[int] = ()) -> dict[st
         "alignment": found.alignment,
         "repairs": found.repairs,
         "warnings": warnings,
-    }
+    }, refusals

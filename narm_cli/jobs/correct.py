@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from narm_cli.calibration.acquisition.correct import Correction, correct
+from narm_cli.calibration.acquisition.correct import Correction
 from narm_cli.calibration.acquisition.findings import report_findings
 from narm_cli.calibration.acquisition.resampling import resample_volume
+from narm_cli.calibration.table import corrected
 from narm_cli.io.outputs import Outputs, write_text
 from narm_cli.io.paths import beside
 from narm_cli.io.scans import ScanFiles, save_dwi
@@ -28,8 +29,8 @@ def write_corrected(files: ScanFiles, path: Path, excluded: Sequence[int], *, fo
     texts = [beside(path, ending) for ending in (".bval", ".bvec", "_motion.tsv")]
     outputs = Outputs(images=[path], texts=texts, inputs=files.paths(), force=force)
     outputs.check()
-    scan = replace(files, auto_mask=True).load(excluded, whole_image=True)
-    found = correct(scan)
+    scan = replace(files, auto_mask=True).load(excluded, whole_image=True).widened()[0]
+    found = corrected(scan)[0]
     report_findings(found, scan.gradients)
     grid = Voxels(np.ones(scan.voxels.shape, bool), scan.voxels.affine)
     inside, images = grid.take(scan.voxels.mask), found.images

@@ -13,7 +13,7 @@ from narm_cli.estimators.fitting import fit_by, require_confidence
 from narm_cli.estimators.methods import BY_NAME
 from narm_cli.estimators.options import DEFAULT_SAMPLES, FitOptions
 from narm_cli.estimators.peaks import peaks_of
-from narm_cli.estimators.region import rows_of
+from narm_cli.estimators.region import widened
 from narm_cli.estimators.result import FitResult, cut_to
 from narm_cli.estimators.segmentation import five_tissues
 from narm_cli.io.images.writer import save_image
@@ -124,8 +124,6 @@ class FitJob:
             grad = self.scan_files.by_role()["grad"]
             bvecs = bvec_record(self.scan_files.dwi, grad, scan.voxels.affine)
             warn_if_wrong_frame(self.basis, bvecs)
-            if self.sigma_map:
-                options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
             fitted = self._fit(scan, responses, options, confidence)
         result = fitted.result
         inputs = {**self.scan_files.by_role(), "response": self.responses, **self._maps()}
@@ -149,9 +147,10 @@ class FitJob:
     def _fit(
         self, scan: Scan, responses: Responses | None, options: FitOptions, confidence: bool
     ) -> RecordedFit:
-        region = None
-        if self.region:
-            region = rows_of(load_region(self.region, scan), scan, str(self.region))
+        image = load_region(self.region, scan) if self.region else None
+        scan, region = widened(scan, image, str(self.region))
+        if self.sigma_map:
+            options = replace(options, sigma=load_noise_map(self.sigma_map, scan))
         tissues = load_tissue_map(self.tissue_prior, scan.voxels) if self.tissue_prior else None
         fit = partial(fit_by, None, scan, responses, options, confidence=confidence)
         # The five tissue types depend on where the whole mask ends, so they are cut afterwards.

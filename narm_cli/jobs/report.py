@@ -23,6 +23,7 @@ from narm_cli.model.scan import Scan
 from narm_cli.report.contents import ReportContents
 from narm_cli.report.page import render
 from narm_cli.runtime.messages import recorded_notes, recorded_warnings
+from narm_cli.runtime.refusals import tolerating
 
 
 def save_report(path: PathLike, scan: Scan, result: FitResult) -> None:
@@ -62,7 +63,8 @@ def _with_scan(contents: ReportContents, files: ScanFiles, like: Image) -> Repor
     scan, excluded = files.load_at(voxels, like), settings.get("exclude_volumes")
     if isinstance(excluded, list):
         scan = scan.select_volumes(~np.isin(scan.gradients.volume_numbers, excluded))
-    found = examined(scan, repair=bool(settings.get("repair")))
+    with tolerating():
+        found = examined(scan, repair=bool(settings.get("repair")))
     noise = np.full(len(voxels), np.nan)
     noise[found.usable] = found.noise.sigma
     return replace(

@@ -1,6 +1,6 @@
 """The gradient table, its shells, and the SH order that its directions support."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,13 +25,27 @@ _FEW_SHELLS, _VOLUMES_PER_SHELL = 4, 10
 
 
 @dataclass(frozen=True, eq=False)
+class Rival:
+    """Other `directions` that may be a scan's, and their `name`. The `conflict` is in words.
+
+    If the scan cannot tell, the rival `is_likelier` or not. If that is None, there is a `remedy`.
+    """
+
+    directions: np.ndarray
+    name: str
+    conflict: str
+    is_likelier: bool | None
+    remedy: str = ""
+
+
+@dataclass(frozen=True, eq=False)
 class GradientTable:
     """Unit `directions` (n, 3) in scanner space and `b_values` (n,) in s/mm².
 
     A b=0 volume has b-value 0 and a zero direction. `bvec_axes` (3, 3) takes the vectors of the
     bvec file that the table came from to scanner space, so that messages can speak of its rows.
     `numbers` are the volumes' places in the image, of which some may have been left out;
-    the image has `image_volumes` in all.
+    the image has `image_volumes` in all. `rivals` are from files beside it that disagree.
     """
 
     directions: np.ndarray
@@ -39,6 +53,7 @@ class GradientTable:
     bvec_axes: np.ndarray | None = None
     numbers: np.ndarray | None = None
     image_volumes: int | None = None
+    rivals: tuple[Rival, ...] = ()
 
     def __len__(self) -> int:
         return len(self.b_values)
@@ -117,7 +132,8 @@ class GradientTable:
     def select(self, volumes: np.ndarray) -> "GradientTable":
         kept = (self.directions[volumes], self.b_values[volumes])
         count = self.image_volumes or len(self)
-        return GradientTable(*kept, self.bvec_axes, self.volume_numbers[volumes], count)
+        rivals = tuple(replace(r, directions=r.directions[volumes]) for r in self.rivals)
+        return GradientTable(*kept, self.bvec_axes, self.volume_numbers[volumes], count, rivals)
 
 
 def match_shells(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ class Scan:
 
     Where the gradients are not linear, each voxel has a matrix L in `deviations` (voxels, 3, 3).
     In scanner space, the table's direction g is there v = (I + L)g, and its b-value is b‖v‖².
+    If its mask is a part of some tissue, `whole` is the scan in all of that.
     """
 
     signal: np.ndarray
@@ -44,6 +45,23 @@ class Scan:
     name: str = "the scan"
     deviations: np.ndarray | None = None
     surroundings: Surroundings | None = field(default=None, repr=False)
+    whole: "Scan | None" = field(default=None, repr=False)
+
+    def narrowed(self, mask: np.ndarray) -> "Scan":
+        """The scan inside the image `mask`, which remembers this one as its whole."""
+        part = self.select_voxels(self.voxels.take(mask))
+        return self if part is self else replace(part, whole=self)
+
+    def widened(self) -> tuple["Scan", np.ndarray]:
+        """The scan to learn from, and which of its rows are this one's. It is this one itself if a
+        script has changed the signal since it was read."""
+        if (whole := self.whole) and whole.voxels.shape == self.voxels.shape:
+            rows = whole.voxels.take(self.voxels.mask)
+            if np.array_equal(whole.signal[rows], self.signal, equal_nan=True):
+                deviations = None if self.deviations is None else whole.deviations
+                if (deviations is None) == (self.deviations is None):
+                    return replace(whole, gradients=self.gradients, deviations=deviations), rows
+        return self, np.ones(len(self.signal), bool)
 
     def amid(self, signal: np.ndarray, coordinates: np.ndarray) -> "Scan":
         """The same scan, with this `signal` around it."""
@@ -104,7 +122,8 @@ class Scan:
         if keep.all():
             return self
         signal = self.signal.compress(keep, axis=1)
-        return replace(self, signal=signal, gradients=self.gradients.select(keep))
+        whole = self.whole and self.whole.select_volumes(keep)
+        return replace(self, signal=signal, gradients=self.gradients.select(keep), whole=whole)
 
 
 def sample_signals(scan: Scan) -> np.ndarray:

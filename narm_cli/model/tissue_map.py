@@ -26,10 +26,10 @@ class TissueMap:
         white, subcortical, pathological, uncovered = (share[rows] for share in shares)
         return TissueMap(white, subcortical, pathological, uncovered, self.name)
 
-    @property
-    def probability_of_white(self) -> np.ndarray:
-        """Even odds where the tissue is pathological, or lies beyond the image."""
-        return np.clip(self.white + (self.pathological + self.uncovered) / 2, _LEAST_WHITE, 1)
+    def probability_of_white(self, learned: np.ndarray) -> np.ndarray:
+        """Even odds where the tissue is pathological, and the `learned` where it is uncovered."""
+        white = self.white + self.pathological / 2 + self.uncovered * learned
+        return np.clip(white, _LEAST_WHITE, 1)
 
     @property
     def is_healthy(self) -> np.ndarray:

@@ -63,6 +63,13 @@ class Voxels:
         """The rows where the boolean `keep` holds, in the same order."""
         return Voxels(self.scatter(keep, False), self.affine)
 
+    def nearest_in(self, image: np.ndarray, to_index: np.ndarray) -> np.ndarray:
+        """Another grid's `image` on this one, given the matrix from scanner space to its own."""
+        from scipy import ndimage
+
+        onto = {"output_shape": self.shape, "order": 0, "mode": "grid-constant"}
+        return ndimage.affine_transform(image, to_index @ self.affine, **onto)
+
     def margin(self) -> "Voxels":
         """The voxels outside the mask into which a moving head may reach."""
         from scipy import ndimage

@@ -40,7 +40,7 @@ def _add_images(found: Inventory, paths: Sequence[Path]) -> None:
         else:
             entities = {k: v for k, v in own.items() if (k, v) != ("desc", "preproc")}
             mask, grad_dev = (_companion(paths, own, kind) for kind in ("mask", "graddev"))
-            files = ScanFiles(path, mask=mask, grad_dev=grad_dev, needs_grad_dev=False)
+            files = ScanFiles(path, mask=mask, grad_dev=grad_dev)
             found.scans.append(StudyScan(files, entities))
     for path in paths:
         if path not in named:

@@ -17,6 +17,7 @@ from narm_cli.io.tables.responses import load_response, save_responses
 from narm_cli.io.tissue_maps import load_tissue_map
 from narm_cli.model.response import Responses
 from narm_cli.runtime.messages import counted
+from narm_cli.runtime.refusals import tolerating
 from narm_cli.study.derivatives import Derivatives, group_responses, remove_stale_tissues
 from narm_cli.study.inventory import FAILED, Omission, StudyScan
 from narm_cli.study.mean_response import mean_responses, same_shells
@@ -93,13 +94,14 @@ class GroupResponse:
             return
         log.info("estimating the response of %s", scan.name)
         options, method = self.options, BY_NAME[self.options.method]
-        loaded, healthy = scan.files.load(options.exclude_volumes), None
+        loaded, healthy = scan.files.load(options.exclude_volumes).widened()[0], None
         if self.tissue_prior:
             healthy = load_tissue_map(required_segmentation(scan), loaded.voxels).is_healthy
         request = ResponseRequest(None, method.response_model, method.has_tissues)
-        responses = calibrate(
-            loaded, request, shells=options.shells, repair=options.repair, healthy=healthy
-        ).responses
+        with tolerating(not options.repair):
+            responses = calibrate(
+                loaded, request, shells=options.shells, repair=options.repair, healthy=healthy
+            ).responses
         self._save(paths, responses)
 
     def _save(self, paths: list[Path], responses: Responses) -> None:

@@ -43,7 +43,7 @@ def add_subject(found: Inventory, subject: Path) -> None:
             )
             continue
         mask, grad_dev = _image(place, "nodif_brain_mask"), deviations_beside(dwi)
-        files = ScanFiles(dwi, mask=mask, grad_dev=grad_dev, needs_grad_dev=False)
+        files = ScanFiles(dwi, mask=mask, grad_dev=grad_dev)
         found.scans.append(StudyScan(files, {"sub": label, **extra}))
         for other, _ in scans[1:]:
             found.leave_out(other, f"{dwi.relative_to(found.root)} is fitted in its place")

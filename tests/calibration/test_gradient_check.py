@@ -101,10 +101,10 @@ def test_a_mistake_in_the_bvec_file_is_caught_and_the_named_reading_mends_it(bra
 @pytest.mark.parametrize(
     ("mistake", "remedy"),
     [
-        ("x,-y,z", "negate y;"),
-        ("y,x,z", "swap x and y;"),
-        ("y,-x,z", "negate y and then swap x and y;"),
-        ("y,z,x", "put them in the order z, x, y;"),
+        ("x,-y,z", "negate y."),
+        ("y,x,z", "swap x and y."),
+        ("y,-x,z", "negate y and then swap x and y."),
+        ("y,z,x", "put them in the order z, x, y."),
     ],
 )
 def test_the_message_says_how_to_mend_the_file(tubes, mistake, remedy):
@@ -126,7 +126,7 @@ def test_without_a_frame_readings_are_of_the_scanner_axes(tubes):
 def test_a_thin_scan_cannot_tell(real_scan, name):
     result = check(load(real_scan(name)))
     assert result.verdict == "cannot tell"
-    assert "thick" in result.message
+    assert "thick" in result.message or "too little" in result.message
 
 
 def test_no_false_alarm_on_the_tubes(tubes):

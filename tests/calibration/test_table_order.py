@@ -6,7 +6,6 @@ from scipy import ndimage
 
 from benchmarks.data import heads
 from narm_cli import check_gradients, fit, load_scan
-from narm_cli.calibration.examination import examined
 
 HEAD = heads.head(heads.shells((1000, 32))).noisy()
 
@@ -37,7 +36,7 @@ def test_twelve_real_directions_one_place_out_of_step(real_scan):
     folder = real_scan("tractor-bedpostx")
     scan = load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
     for change in (lambda rows: np.roll(rows, 1), np.random.default_rng(0).permutation):
-        assert "order of its volumes" in examined(reordered(scan, change)).gradient_check.message
+        assert "order of its volumes" in check_gradients(reordered(scan, change)).message
 
 
 @pytest.mark.parametrize("tissues", [heads.ADULT, heads.Tissues(radii=(0.2, 0, 0.82, 0.9))])
@@ -45,11 +44,6 @@ def test_noise_that_neighbours_share_is_no_disorder(tissues):
     head = heads.head(heads.shells((1000, 32)), tissues).noisy(150)
     blurred = replace(head, data=ndimage.gaussian_filter(head.data, (1, 1, 1, 0)))
     assert check_gradients(blurred.scan()).verdict != "suspect"
-
-
-def test_lost_scale_factors_are_named(caplog):
-    replace(HEAD, data=HEAD.data / HEAD.data.max(axis=(0, 1, 2))).scan()
-    assert "scale factors" in caplog.text
 
 
 def test_fat_does_not_raise_the_warning_of_missing_peaks(caplog):

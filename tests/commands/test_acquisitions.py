@@ -51,11 +51,8 @@ def test_gradient_deviations_in_any_storage_order(codes):
     assert sidecar()["inputs"]["grad_dev"] == "dev.nii" and sidecar()["parameters"]["grad_dev"]
 
     save("turned.nii", *stored_as(columns, scan.affine, "ILP"))
-    messages = narm("response", "dwi.nii.gz", "--grad-dev", "turned.nii", "-o", "wm.txt").stderr
-    assert "another axis order" in messages
-    np.testing.assert_allclose(
-        np.loadtxt("wm.txt"), sidecar()["response"]["wm"]["coefficients"], atol=1e-3
-    )
+    said = refusal("response", "dwi.nii.gz", "--grad-dev", "turned.nii", "-o", "wm.txt")
+    assert "another axis order" in said
 
 
 @pytest.mark.parametrize("codes", ["LPS", "LAS", "PSL"])
@@ -114,15 +111,12 @@ def test_deviations_that_are_refused(values, affine, message):
         (np.diag([-1.0, 1, 1]), "mirrors"),
     ],
 )
-def test_deviations_that_turn_or_mirror_everything_alike_are_left_out(
-    change, told, identity, caplog
-):
+def test_deviations_that_turn_or_mirror_everything_alike_are_refused(change, told, identity):
     ripples = np.random.default_rng(0).normal(0, 0.01, (6, 5, 4, 3, 3))
     matrices = change @ (np.eye(3) + ripples) - (1 - identity) * np.eye(3)
     image = save("dev.nii", matrices.swapaxes(-1, -2).reshape(6, 5, 4, 9))
-    assert load_scan(synthetic().save(), grad_dev=image).deviations is None
-    assert told in caplog.text and "displacement field" in caplog.text
-    assert "as it was written" not in caplog.text
+    with pytest.raises(InputError, match=f"{told}.*displacement field"):
+        load_scan(synthetic().save(), grad_dev=image)
 
 
 def test_a_few_wild_deviations_are_named_and_ignored():

@@ -10,10 +10,12 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import io, ndimage
 from scipy.spatial.transform import Rotation
 
 from benchmarks.data import heads
+from narm_cli import load_fod, load_scan, save_fod
+from narm_cli.calibration.tensors import smoothed_tensors
 from narm_cli.sphere import harmonics
 from tests.support import CHECKOUT, narm, refusal
 from tests.synthetic import OBLIQUE, read, save, stored_as, to_fsl, unit
@@ -75,9 +77,30 @@ def test_flirts_matrix_is_read_as_mrtrix3_reads_it(pair, mrtrix, codes):
     assert ours["median_angle"] == pytest.approx(theirs["median_angle"], abs=0.01)
 
 
-def test_a_transform_that_runs_the_wrong_way_is_warned_of(pair):
-    np.savetxt("back.txt", np.linalg.inv(MOVE))
-    assert "swap the two" in compared("a.nii", "b.nii", "--transform", "back.txt")[1]
+LPS = np.diag([-1, -1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("matrix", "words"), [(np.linalg.inv(MOVE), "swap the two"), (LPS @ MOVE @ LPS, "LPS")]
+)
+def test_a_transform_that_fits_better_when_read_another_way_is_refused(pair, matrix, words):
+    np.savetxt("rigid.txt", matrix)
+    assert words in refusal("compare", "a.nii", "b.nii", "--transform", "rigid.txt")
+
+
+@pytest.mark.parametrize("name", ["itk.txt", "0GenericAffine.mat"])
+def test_itks_transform_is_read_with_its_centre(pair, name):
+    matrix, centre, kind = LPS @ MOVE @ LPS, np.array([5.0, -7, 3]), "AffineTransform_double_3_3"
+    numbers = np.r_[matrix[:3, :3].ravel(), matrix[:3] @ [*centre, 1] - centre]
+    io.savemat("0GenericAffine.mat", {kind: numbers[:, None], "fixed": centre[:, None]}, format="4")
+    Path("itk.txt").write_text(
+        f"#Insight Transform File V1.0\n#Transform 0\nTransform: {kind}\n"
+        f"Parameters: {' '.join(map(str, numbers))}\nFixedParameters: 5 -7 3\n"
+    )
+    found = compared("a.nii", "b.nii", "--transform", name)[0]
+    assert found["voxels"] == 120 and found["median_angle"] < 0.05
+    Path(name).write_bytes(Path(name).read_bytes()[:70])
+    assert name in refusal("compare", "a.nii", "b.nii", "--transform", name)
 
 
 @pytest.mark.parametrize(
@@ -95,14 +118,26 @@ def test_what_is_no_rigid_transform_of_these_images_is_refused(pair, matrix, wor
     assert words in refusal("compare", "a.nii", "b.nii", "--transform", "t.txt")
 
 
-def test_voxels_that_one_image_lacks_are_counted_and_the_overlap_is_given():
+def test_voxels_that_one_image_lacks_are_counted_but_not_compared():
     part = fods(AXES)
     part[:2] = 0
-    found, said = compared(save("a.nii", fods(AXES)), save("b.nii", part))
-    assert (found["voxels"], found["one_sided_voxels"]) == (120, 40) and "40 of the 120" in said
-    assert found["same_peak_count"] == pytest.approx(2 / 3)
-    assert (found["overlap"]["voxels"], found["overlap"]["same_peak_count"]) == (80, 1)
-    assert "overlap: same peak count" in narm("compare", "a.nii", "b.nii").stdout
+    found = compared(save("a.nii", fods(AXES)), save("b.nii", part))[0]
+    assert (found["voxels"], found["one_sided_voxels"], found["same_peak_count"]) == (80, 40, 1)
+    assert found["overlap"]["voxels"] == 80
+    assert "in both images" in refusal("compare", "b.nii", save("rest.nii", fods(AXES) - part))
+
+
+@pytest.mark.parametrize("basis", ["mrtrix3", "dipy", "dipy-voxel"])
+def test_a_brains_fod_without_a_record_is_read_in_the_basis_in_which_it_continues(real_scan, basis):
+    folder = real_scan("tractor-bedpostx")
+    scan = load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
+    tensors = smoothed_tensors(scan := scan.select_voxels(scan.usable()))
+    image = scan.voxels.scatter(fods(tensors.axes[:, None, None])[:, 0, 0] * tensors.fa[:, None])
+    save("native.nii", *stored_as(np.float32(image), scan.voxels.affine, "RAS"))
+    fod = load_fod("native.nii", basis="mrtrix3")
+    save_fod("export.nii", fod, basis=basis)
+    bare = save("bare.nii", np.float32(read("export.nii")), fod.voxels.affine)
+    np.testing.assert_allclose(load_fod(bare).coefficients, fod.coefficients, atol=1e-4)
 
 
 def test_the_papers_experiment_runs_as_the_manual_has_it(mrtrix):

@@ -143,10 +143,10 @@ def test_no_voxel_above_the_fa_threshold():
     replace(SCAN, data=weak).save()
     messages = narm("response", "dwi.nii.gz", "--model", "tensor", "-o", "response.txt").stderr
     (count,) = re.findall(r"# voxels: (\d+)", Path("response.txt").read_text())
-    assert any(f" {count} " in line for line in messages.splitlines() if "warning" in line)
+    assert any(f" {count} " in line for line in messages.splitlines() if "ranked" in line)
 
 
-def test_a_flipped_table_is_reported_but_not_changed():
+def test_a_flipped_table_is_mended_and_warned_of():
     # Thin tubes along the fibres, in isotropic tissue, give the test an anatomy to go by.
     scan = synthetic(shape=(22, 22, 22), directions=15)
     x, y, z = np.indices(scan.data.shape[:3])
@@ -158,7 +158,7 @@ def test_a_flipped_table_is_reported_but_not_changed():
     check = json.loads(Path("fod.json").read_text())["gradient_check"]
     assert check["verdict"] == "suspect" and f"warning: {check['message']}" in messages
     found = read("peaks.nii")[tubes, :3]
-    assert np.median(degrees_between(found, scan.axes[tubes] * [1, 1, -1])) < 5
+    assert np.median(degrees_between(found, scan.axes[tubes])) < 5
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import white_matter
+from narm_cli.errors import InputError
 from narm_cli.io.scans import save_scan
 from narm_cli.io.tissue_maps import load_tissue_map
 from narm_cli.model.voxels import Voxels
@@ -50,7 +51,7 @@ def test_a_nucleus_that_looks_white_comes_out_grey_and_is_carried_to_the_5tt():
     assert json.loads(Path("fod.json").read_text())["parameters"]["tissue_prior"]["given"]
 
 
-def test_a_prior_that_is_off_keeps_clear_fibres_and_a_wrong_one_is_warned_of():
+def test_a_prior_that_is_off_keeps_clear_fibres_and_a_wrong_one_is_refused():
     affine = save_head(Head())
     narm(*FIT)
     before = read("fractions.nii")[..., 0]
@@ -59,7 +60,7 @@ def test_a_prior_that_is_off_keeps_clear_fibres_and_a_wrong_one_is_warned_of():
     kept = read("fractions.nii")[WHITE & ~off, 0] / before[WHITE & ~off]
     assert np.quantile(kept, 0.05) > 0.8 and "warning" not in said
     far = save("t1.nii", np.float32(np.roll(WHITE, 8, axis=0)), affine)
-    assert "t1.nii fits dwi.nii badly" in narm(*FIT, "--tissue-prior", far).stderr
+    assert "t1.nii fits dwi.nii badly" in refusal(*FIT, "--tissue-prior", far)
 
 
 def test_pathological_tissue_gives_no_response_and_keeps_its_fibres():
@@ -95,6 +96,32 @@ def test_any_grid_and_kind_gives_each_voxels_share():
         np.testing.assert_allclose(found.white[inside], true[inside], atol=0.08)
         if values.dtype != np.float32 or values.ndim == 4:
             np.testing.assert_allclose(found.subcortical[inside], 1 - true[inside], atol=0.08)
+
+
+@pytest.mark.parametrize("white", [(2, 41), (5001, 5002)])
+def test_freesurfers_own_files_are_read(white):
+    labels = np.select([PATCH, WHITE, GREY], [172, white[0], 3]).astype(np.int32)
+    labels[(labels == white[0]) & (np.indices(WHITE.shape)[0] > 9)] = white[1]
+    nib.save(nib.MGHImage(*stored_as(labels, RAS, "LIA")), "wmparc.mgz")
+    voxels = Voxels(np.ones(WHITE.shape, bool), RAS)
+    found = load_tissue_map("wmparc.mgz", voxels)
+    np.testing.assert_allclose(found.white, voxels.take(WHITE | PATCH), atol=1e-4)
+    assert not found.uncovered.any()
+    Path("wmparc.mgz").write_bytes(b"no image")
+    with pytest.raises(InputError, match="damaged header"):
+        load_tissue_map("wmparc.mgz", voxels)
+
+
+def test_what_a_ribbon_leaves_out_keeps_the_learned_prior():
+    affine = save_head(Head())
+    ribbon = np.select([PATCH, WHITE, GREY], [0, 2, 3]).astype(np.int16)
+    ribbon[(ribbon == 2) & (np.indices(WHITE.shape)[0] > 9)] = 41
+    narm(*FIT)
+    learned = read("fractions.nii")[CORE, 0].mean()
+    narm(*FIT, "--tissue-prior", save("ribbon.nii", ribbon, affine))
+    assert read("fractions.nii")[CORE, 0].mean() == pytest.approx(learned, rel=0.02)
+    blended = save("blended.nii", 0.7 * ribbon + 0.3 * np.roll(ribbon, 1, axis=1), affine)
+    assert "nearest neighbour" in refusal(*FIT, "--tissue-prior", blended)
 
 
 def test_an_mrtrix_image_with_interleaved_volumes_reads_the_same(mrtrix):

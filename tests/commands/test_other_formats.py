@@ -95,7 +95,7 @@ def test_an_export_that_lost_its_stamp(mrtrix):
         assert "does not state" not in messages
     np.testing.assert_allclose(read("peaks_dipy.nii.gz"), read("stamped.nii"), atol=1e-5)
 
-    assumed = "copy.nii.gz does not state its basis, so it is read as mrtrix3"
+    assumed = "copy.nii.gz does not state its basis. It is read as mrtrix3"
     assert assumed in narm("peaks", "copy.nii.gz", "-o", "wrong.nii").stderr
     assert assumed in narm("compare", "copy.nii.gz", "stamped.nii").stderr
     narm("convert", "copy.nii.gz", "--lmax", 8, "-o", "cut.nii", "--quiet")

@@ -38,8 +38,7 @@ def test_every_output_of_a_region_is_the_whole_fits():
         Path(name).mkdir()
         flags += ["--peaks", f"{name}/peaks.nii", "--fractions", f"{name}/fractions.nii"]
         flags += ["--5tt", f"{name}/5tt.nii"]
-        said = narm(*FIT, "-o", f"{name}/fod.nii", "--maps", name, "--confidence", name, *flags)
-        assert "part of the brain" not in said.stderr
+        narm(*FIT, "-o", f"{name}/fod.nii", "--maps", name, "--confidence", name, *flags)
     images = sorted(Path("part").glob("*.nii*"))
     assert len(images) == 11
     for image in images:
@@ -71,44 +70,74 @@ def test_a_region_beyond_the_mask_is_noted_or_refused():
 
 
 @pytest.mark.parametrize("mask", [BALL, WHITE], ids=["a ball", "white matter"])
-def test_a_part_of_the_brain_as_the_mask_is_warned_of(mask, caplog):
+def test_a_part_of_the_brain_as_the_mask_gives_the_whole_fit_there(mask):
     save("part.nii", np.uint8(mask))
-    assert "--region" in narm("check", "dwi.nii", "--mask", "part.nii").stderr
-    caplog.clear()
-    narm_cli.scan_from_arrays(HEAD.data, heads.AFFINE, HEAD.b_values, HEAD.vectors, mask=mask)
-    assert "--region" in caplog.text
+    narm(*FIT, "-o", "whole.nii")
+    narm("fit", "dwi.nii", "--mask", "part.nii", "-o", "fod.nii", "--report", "report.html")
+    part, whole = read("fod.nii"), read("whole.nii")
+    assert not part[~mask].any()
+    assert np.linalg.norm(part[mask] - whole[mask]) < 0.05 * np.linalg.norm(whole[mask])
+    scan = HEAD.scan(mask=mask)
+    fod = narm_cli.fit(scan).fod
+    np.testing.assert_allclose(fod.voxels.scatter(fod.coefficients), part, atol=2e-3)
+    given = narm_cli.fit(scan, options=narm_cli.FitOptions(sigma=np.full(mask.sum(), 50.0)))
+    assert given.noise.shape == (mask.sum(),) and (given.noise == 50).all()
+
+
+def test_a_part_whose_signal_a_script_has_changed_is_fitted_as_changed():
+    scan = HEAD.scan(mask=WHITE)
+    assert len(scan.widened()[0].signal) > len(scan.signal)
+    scan.signal[7] *= 2
+    assert scan.widened()[0] is scan
+
+
+def test_a_region_may_lie_on_a_finer_grid():
+    finer = nib.affines.from_matvec(np.eye(3) / 3, [-1 / 3] * 3)
+    save("fine.nii", np.uint8(BALL).repeat(3, 0).repeat(3, 1).repeat(3, 2), heads.AFFINE @ finer)
+    narm(*FIT, "--region", "fine.nii", "--method", "sn-lasso", "-o", "fod.nii")
+    np.testing.assert_array_equal(read("fod.nii").any(axis=3), BALL)
+
+
+def test_without_a_mask_the_scalp_is_left_out(real_scan):
+    folder = real_scan("prisma-repeats/ortho")
+    found, brain = (
+        narm_cli.load_scan(folder / "dwi.nii.gz", auto_mask=auto).voxels.mask
+        for auto in (False, True)
+    )
+    assert not (found & ~brain).any() and found.sum() > 0.98 * brain.sum()
 
 
 @pytest.mark.parametrize("name", heads.SPECIMENS)
-def test_a_specimen_without_the_fluid_around_it_is_no_part(name, caplog):
+def test_a_specimen_without_the_fluid_around_it_is_no_part(name):
     tissues, table, sigma = heads.SPECIMENS[name]
     head = heads.head(table, tissues).noisy(sigma)
     mask = ndimage.binary_fill_holes((head.labels > 0) & (head.labels != heads.FLUID))
-    narm_cli.scan_from_arrays(head.data, heads.AFFINE, *table, mask=mask, frame="scanner")
-    assert not caplog.text
+    assert head.scan(mask=mask).whole is None
 
 
 @pytest.mark.parametrize(
     "name", ["cat-cord-exvivo", "fibercup-b1500-acq1", "stroke-4mm", "mdt-b1k-b2k", "dsi203"]
 )
-def test_real_slabs_and_specimens_are_no_parts(real_scan, name, caplog):
-    narm_cli.load_scan(real_scan(name) / "dwi.nii.gz", mask=real_scan(name) / "mask.nii.gz")
-    assert "--region" not in caplog.text
+def test_real_slabs_and_specimens_are_no_parts(real_scan, name):
+    folder = real_scan(name)
+    assert narm_cli.load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz").whole is None
 
 
-def test_freesurfers_white_matter_is_a_part(real_scan, caplog):
+def test_freesurfers_white_matter_is_a_part(real_scan):
     folder = real_scan("tractor-bedpostx")
     labels = nib.load(folder / "aparc.nii.gz")
     white = save("white.nii", np.uint8(np.isin(labels.get_fdata(), [2, 41])), labels.affine)
-    narm_cli.load_scan(folder / "dwi.nii.gz", mask=white)
-    assert "--region" in caplog.text
+    learnt = narm_cli.load_scan(folder / "dwi.nii.gz", mask=white).whole.voxels.mask
+    assert learnt[read(folder / "mask.nii.gz") > 0].mean() > 0.9
 
 
 @pytest.mark.parametrize(("slices", "is_told"), [((24, 34), True), ((12, 24), False)])
-def test_a_slab_above_the_tight_bundles_is_told_of_response(real_scan, notes, slices, is_told):
+def test_a_slab_above_the_tight_bundles_gets_a_sharp_response(real_scan, notes, slices, is_told):
     folder = real_scan("prisma-repeats/ortho")
     scan = narm_cli.load_scan(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
-    narm_cli.estimate_response(scan.select_voxels(np.isin(scan.voxels.index[2], range(*slices))))
+    slab = scan.select_voxels(np.isin(scan.voxels.index[2], range(*slices)))
+    own, whole = (narm_cli.estimate_response(s).wm.coefficients[1] for s in (slab, scan))
+    assert own[1] / own[0] == pytest.approx(whole[1] / whole[0], rel=0.13)
     assert any("--response" in note for note in notes) == is_told
 
 

@@ -51,7 +51,7 @@ def test_cones_hold_the_truth_and_widen_with_the_noise():
 
 def test_a_noise_level_that_is_given_too_low_is_made_up_for():
     signal = fibres.fibre_signal(TABLE, fibres.bending_axes(SHAPE))
-    right, low = (fitted(signal, 8, sigma=given, steps=0).confidence for given in (8, 1))
+    right, low = (fitted(signal, 8, sigma=s, steps=0, repair=False).confidence for s in (8, 1))
     assert np.median(low.cone95[:, 0]) > 0.6 * np.median(right.cone95[:, 0])
 
 

@@ -61,7 +61,7 @@ def test_it_beats_the_published_method():
 @pytest.mark.parametrize("protocol", [(41, 1000), (81, 3000)])
 def test_a_clean_scan_is_hardly_worse_than_its_voxelwise_fit(protocol, snr):
     phantom = paper_phantom(*protocol, snr, size=7)
-    smoothed, alone = scores(phantom), scores(phantom, steps=0)
+    smoothed, alone = scores(phantom, repair=False), scores(phantom, steps=0, repair=False)
     assert smoothed.one_fibre_error <= alone.one_fibre_error + 0.08
     assert smoothed.two_fibre_error <= alone.two_fibre_error + 0.08
     assert smoothed.misclassified <= alone.misclassified + 0.05
@@ -81,7 +81,7 @@ def test_faint_white_matter_is_kept_because_isotropy_is_decided_after_pooling():
     axes = fibres.bending_axes((8, 8, 8), 2)
     scan = fibres.scan_of(fibres.fibre_signal(gradients, axes, blunt), gradients, 8)
     responses = Responses(tensor_response(blunt, fibres.S0, gradients.shells))
-    published = fit(scan, responses, FitOptions(method="sn-lasso"))
+    published = fit(scan, responses, FitOptions(method="sn-lasso", repair=False))
     assert np.mean(find_peaks(published.fod).counts == 0) > 0.5
     errors = main_peak_errors(fit(scan, responses), axes)
     assert np.mean(np.isnan(errors)) < 0.02
@@ -303,6 +303,6 @@ def test_errors_that_are_not_noise_are_measured_and_said():
 @pytest.mark.parametrize("sigma", [1e-12, 2, 1e9])
 def test_an_absurd_sigma_still_gives_a_finite_fit(sigma):
     phantom = paper_phantom(size=5)
-    result = fit(phantom.scan, phantom.responses, FitOptions(sigma=sigma))
+    result = fit(phantom.scan, phantom.responses, FitOptions(sigma=sigma, repair=False))
     assert Status.FAILED not in result.status
-    assert any("--sigma is" in warning for warning in result.warnings)
+    assert any("--sigma is" in said for said in result.warnings + result.notes)

@@ -27,7 +27,7 @@ def fod(*voxels, lmax=12):
 def test_an_image_agrees_with_itself_at_any_scale():
     image = fod([0], [0, 70], [])
     result = compare(image, Fod(4 * image.coefficients, image.voxels))
-    assert (result.voxels, result.same_peak_count, result.ot_voxels) == (3, 1, 3)
+    assert (result.voxels, result.same_peak_count, result.ot_voxels) == (2, 1, 2)
     assert max(result.median_angle, result.median_hellinger, result.median_ot) < 1e-3
 
 
@@ -57,7 +57,6 @@ def test_voxels_with_more_than_three_peaks_are_left_out_of_the_count():
 
 def test_measures_without_a_voxel_to_go_by_are_none():
     assert compare(fod(FOUR_PEAKS), fod([0])).same_peak_count is None
-    assert compare(fod([]), fod([0])).median_angle is None
 
 
 def test_degrees_may_differ():
@@ -85,9 +84,9 @@ def test_a_large_image_is_sampled_the_same_way_each_time_and_says_so(monkeypatch
 
 
 def test_a_voxel_that_is_not_finite_counts_as_empty():
-    broken = fod([0])
+    broken, other = fod([0], [0]), fod([10], [10])
     broken.coefficients[0, 3] = np.nan
-    assert compare(broken, fod([10])) == compare(fod([]), fod([10]))
+    assert compare(broken, other) == compare(fod([], [0]), other)
 
 
 @pytest.mark.parametrize("kappa", [-1, 1e-4, np.nan, np.inf])

@@ -134,8 +134,8 @@ def test_a_study_is_advised_only_of_flags_that_batch_has(plain_reports):
     add("shear", replace(SCAN, affine=SCAN.affine + 0.1 * np.eye(4, k=1)))
     SCAN.stored_as("LPS").save("in/sub-qsi/dwi/sub-qsi_desc-preproc_dwi")
     messages = narm(*BATCH, "--method", "sn-lasso", exit_code=5).stderr
-    for cause in ("no gradient table", "disagrees", "eddy's output", "sheared", "like QSIPrep's"):
+    for cause in ("no gradient table", "disagrees", "differs from", "sheared", "or QSIPrep's"):
         assert cause in messages
     flags = re.compile(r"(?<!\S)--[a-z][\w-]*")
     assert set(flags.findall(messages)) <= set(flags.findall(narm("batch", "--help").stdout))
-    assert "--bvec" in narm("check", "in/sub-eddy/dwi/sub-eddy_dwi.nii.gz").stderr
+    assert "--bvec" in narm("check", "in/sub-rival/dwi/sub-rival_dwi.nii.gz", exit_code=3).stderr

@@ -20,20 +20,17 @@ def sidecar(label):
     return json.loads(output(label, "wm_dwimap.json").read_text())
 
 
-def test_hcp_deviations_are_used_and_a_spoilt_file_costs_only_a_warning():
+def test_hcp_deviations_are_used_and_a_spoilt_file_fails_its_scan():
     matrices = varying_deviations((6, 5, 4))
     columns = matrices.swapaxes(-1, -2).reshape(6, 5, 4, 9)
     for label in "ab":
         folder = Path(f"in/{label}/T1w/Diffusion")
         SCAN.nonlinear(matrices).save(folder / "data")
         save(folder / "grad_dev.nii.gz", columns if label == "a" else columns[..., :3])
-    assert "Fitting without gradient deviations" in narm(*BATCH).stderr
-    right, wrong = (
-        np.median(degrees_between(read(output(label, "peaks_dwimap.nii.gz"))[..., :3], SCAN.axes))
-        for label in "ab"
-    )
-    assert right < 1 and wrong > 2.5
-    assert [sidecar(label)["parameters"]["grad_dev"] for label in "ab"] == [True, False]
+    assert "1 of 2 scans failed: sub-b" in narm(*BATCH, exit_code=5).stderr
+    peaks = read(output("a", "peaks_dwimap.nii.gz"))[..., :3]
+    assert np.median(degrees_between(peaks, SCAN.axes)) < 1
+    assert sidecar("a")["parameters"]["grad_dev"]
 
 
 def test_a_study_with_its_own_b0_threshold_and_automatic_masks():

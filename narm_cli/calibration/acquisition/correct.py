@@ -21,7 +21,7 @@ from narm_cli.model.scan import SAMPLED_VOXELS, Scan
 from narm_cli.runtime.parallel import serial_blas
 
 _MOST_ROUNDS = 4
-_MOST_LOST = 0.4
+_MOST_LOST, _GROSS = 0.4, 0.25
 # Under this weight, a volume has next to no say in a weighted fit.
 _LEAST_WEIGHT = 0.2
 
@@ -94,6 +94,7 @@ def _fit(scan: Scan) -> Correction:
     images, sample = Images(scan), _sample(scan)
     prior, losses = SignalPrior.of(sample, scan.gradients), Losses.of_gaps(images)
     suspects, gains, wrong_b = losses, images.log_gains, images.log_gains != 0
+    gross = wrong_b.copy()
     for _ in range(2):
         motion = register(images, prior)
         table = motion.turned(scan.gradients, scan.voxels.steps)
@@ -108,7 +109,9 @@ def _fit(scan: Scan) -> Correction:
                 gains, odd = find_gains(
                     signal * np.exp(images.log_gains), images.places[rows], prior
                 )
-                wrong_b |= odd
+                # Lost slices can mimic a wrong b-value until they are found, but not a gross one.
+                gross |= odd & (np.abs(gains) > _GROSS)
+                wrong_b = gross | odd
             judge = Judge(images, motion, aligned.precision)
             losses = judge.find(aligned.signal, suspects)
             judge.patch(aligned.signal, losses)

@@ -89,7 +89,7 @@ def _repairs_of(found: Correction, given: GradientTable) -> Repairs:
     logs = images.log_gains
     smooth = median_filter(logs, 5, mode="mirror")
     steps = np.diff(smooth, prepend=smooth[0])
-    starts = np.flatnonzero(np.abs(steps) > TOLERATED_ERROR + CLEAR * np.std(logs - smooth))
+    starts = np.flatnonzero(np.abs(steps) > 2 * TOLERATED_ERROR + CLEAR * np.std(logs - smooth))
     has_b0 = [run.any() for run in np.split(table.is_b0, starts)]
     return Repairs(
         filled_voxels=len(np.unique(np.concatenate(losses.gaps))),

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from narm_cli.calibration.acquisition.comparison import Group
-from narm_cli.calibration.acquisition.series import Measured, shrink
+from narm_cli.calibration.acquisition.series import CLEAR, Measured, shrink
 from narm_cli.calibration.prediction import TOLERATED_ERROR, SignalPrior
 from narm_cli.calibration.selection import like_volumes
+from narm_cli.model.scan import SAMPLED_VOXELS
 
-_FEWEST_VOXELS = 8
+_FEWEST_VOXELS, _ENOUGH_VOXELS = 8, 1200
 
 
 def find_gains(
@@ -36,6 +37,14 @@ def find_gains(
     gains, wrong_b = np.zeros(len(table)), np.zeros(len(table), bool)
     if (third := len(tissue) // 3) < _FEWEST_VOXELS:
         return gains, wrong_b
+    # Where every voxel has the same fibres, nothing tells their pattern from one of gains.
+    shapes = signal[tissue] @ vectors / np.maximum(weighted[tissue, None], 1e-30)
+    variety, rest = shapes.var(axis=0) @ np.c_[contrast, 1.01 - contrast]
+    if variety / contrast.sum() <= (1.2 + CLEAR / third**0.5) * rest / np.sum(1.01 - contrast):
+        return gains, wrong_b
+
+    # The fewer the voxels, the less their fibres average out.
+    least = TOLERATED_ERROR * max(SAMPLED_VOXELS / len(signal), 1) ** 0.5
 
     def logs_in(rows: np.ndarray) -> np.ndarray:
         """Of the means (volumes, 2) of alternate `rows`, whose difference shows the noise."""
@@ -46,7 +55,7 @@ def find_gains(
         noise = np.median((np.diff(logs).T @ vectors) ** 2) / 2 + (TOLERATED_ERROR / 8) ** 2
         measured = Measured(vectors, np.full(contrast.shape, noise), contrast)
         found = shrink(logs.mean(axis=1, keepdims=True), measured, slice(0, 1))[0][:, 0]
-        return (found - found[np.argmax(table.is_b0)]) * (np.ptp(found) > TOLERATED_ERROR)
+        return (found - found[np.argmax(table.is_b0)]) * (np.ptp(found) > least)
 
     # Fibres hide the gains, and the gains hide which tissue has no fibres. So they take turns.
     for _ in range(3):
@@ -66,4 +75,7 @@ def find_gains(
         wrong_b |= (
             np.minimum(gains**2 / 4, excess * gains - ratio * gains**2 / 2) > TOLERATED_ERROR**2
         )
+    # In a small crop, many volumes that follow the tissue are a sign of its own fibres.
+    if len(signal) < _ENOUGH_VOXELS and wrong_b.sum() > 2:
+        return 0 * gains, np.zeros(len(table), bool)
     return gains, wrong_b

@@ -1,14 +1,9 @@
-"""Telling of doubtful responses: those that diffusing water cannot produce, and blunt ones."""
-
-import logging
+"""Doubtful responses: those that water cannot produce, and those of other shells."""
 
 import numpy as np
 
 from narm_cli.model.response import Response, Responses
-from narm_cli.model.scan import Scan
-from narm_cli.runtime.messages import advice, note
-
-log = logging.getLogger("narm")
+from narm_cli.runtime.refusals import refuse
 
 # In mm²/s: free water at body temperature.
 FREE_WATER = 3.0e-3
@@ -16,44 +11,32 @@ FREE_WATER = 3.0e-3
 _MOST_RISE = 0.05
 # Below this b-value, blood flow adds to the decay.
 _CLEAR_OF_FLOW = 250.0
-# Diffusivity across a fibre over that along it. An adult's corpus callosum has under this.
-_BLUNT = 0.17
-# A mask whose shortest side is under this share of its longest covers no whole brain.
-_SLAB = 0.5
+# At one b-value, tools and subjects agree on a response's anisotropy within this factor.
+_OTHER_SHELL = 1.5
 
 
-def warn_if_unphysical(responses: Responses, scan: str) -> None:
-    """Warn of each response that decays faster than free water, or rises with b."""
+def require_physical(responses: Responses, scan: str) -> None:
+    """Refuse a response that decays faster than free water, or rises with b."""
     tissues = {"white matter": responses.wm, "grey matter": responses.gm, "CSF": responses.csf}
     for tissue, response in tissues.items():
         # Fluid pulsates, which does make it decay faster than it diffuses.
         if response and (fault := _rise(response) or (tissue != "CSF" and _haste(response))):
-            log.warning(
-                "%s: the response of %s %s, which diffusing water cannot produce. Check the "
-                "b-values and the lengths of the vectors, the mask, and any --response.",
-                scan,
-                tissue,
-                fault,
+            refuse(
+                f"{scan}: the response of {tissue} {fault}, which diffusing water cannot produce. "
+                "Check the b-values and the lengths of the vectors, the mask, and any --response."
             )
 
 
-def tell_if_blunt(response: Response, scan: Scan) -> None:
-    """Note a blunt response from a slab. It may be right, as for a phantom or a neonate."""
-    sides = (np.ptp(scan.voxels.coordinates, axis=0) + 1) * np.linalg.norm(
-        scan.voxels.steps, axis=0
-    )
-    if not response.eigenvalues or sides.min() >= _SLAB * sides.max():
-        return
-    along, across = 1e3 * np.array(response.eigenvalues)
-    if across > _BLUNT * along:
-        note(
-            "%s is a slab, and may hold no tight bundle: its response has diffusivities of %.2f "
-            "and %.2f µm²/ms. If it misses the corpus callosum and the internal capsule, the "
-            "peaks come out too tall. Then give a whole brain's %s.",
-            scan.name,
-            along,
-            across,
-            advice("--response", in_study="--response, or use --group-response"),
+def require_same_shells(given: Response, own: Response, scan: str) -> None:
+    """Refuse a response without b-values whose shape is not that of the scan's `own`."""
+    ratios = [r.coefficients[-1, 1] / r.coefficients[-1, 0] for r in (given, own)]
+    if not 1 / _OTHER_SHELL < ratios[0] / ratios[1] < _OTHER_SHELL:
+        assert own.b_values is not None
+        refuse(
+            f"{given.name} names no shells, and seems to be for another b-value than the "
+            f"{own.b_values[-1]:.0f} of {scan}: its SH order 2 is {-ratios[0]:.2f} of its order 0, "
+            f"against {-ratios[1]:.2f} in the scan's fibres. Use a response of this protocol, or "
+            "state its b-values in a line such as '# Shells: 0,1000'."
         )
 
 

@@ -8,7 +8,11 @@ from narm_cli.calibration.noise.measure import Noise
 from narm_cli.calibration.responses.bundles import Bundles
 from narm_cli.calibration.responses.fibre import fitted_response, single_fibre_s0
 from narm_cli.calibration.responses.matching import matched
-from narm_cli.calibration.responses.physics import tell_if_blunt, warn_if_unphysical
+from narm_cli.calibration.responses.physics import (
+    require_physical,
+    require_same_shells,
+)
+from narm_cli.calibration.responses.sharpness import sharpened
 from narm_cli.calibration.responses.tensor_rule import tensor_rule_response
 from narm_cli.calibration.responses.tissues import tissue_responses
 from narm_cli.calibration.responses.voxels import Ranking
@@ -21,11 +25,12 @@ from narm_cli.model.scan import Scan
 @dataclass(frozen=True)
 class ResponseRequest:
     """The responses `given`, and how to estimate the rest: the fibre's `model`, and whether grey
-    matter and CSF are wanted."""
+    matter and CSF are wanted. The shells of a given fibre that `is_unlabelled` were guessed."""
 
     given: Responses | None = None
     model: str = "fitted"
     tissues: bool = True
+    is_unlabelled: bool = False
 
 
 def prepared(
@@ -37,15 +42,14 @@ def prepared(
         require_enough(scan.gradients, scan.name)
         return scan, request
     scan, given = matched(scan, volumes, request.given)
-    return scan, replace(request, given=given)
+    is_unlabelled = request.given.wm.b_values is None and not request.given.wm.any_shell
+    return scan, replace(request, given=given, is_unlabelled=is_unlabelled)
 
 
 def completed(request: ResponseRequest, scan: Scan, tensors: Tensors, noise: Noise) -> Responses:
     """The responses of a `prepared` request, with all that is missing added."""
     responses = _estimated(request, scan, tensors, noise)
-    warn_if_unphysical(responses, scan.name)
-    if request.given is None:
-        tell_if_blunt(responses.wm, scan)
+    require_physical(responses, scan.name)
     return responses
 
 
@@ -54,10 +58,12 @@ def _estimated(request: ResponseRequest, scan: Scan, tensors: Tensors, noise: No
     bundles = Bundles(ranking, noise.sigma, noise.floors)
     if given is not None:
         wm = given.wm
+        if request.is_unlabelled:
+            require_same_shells(wm, sharpened(fitted_response(bundles), bundles), scan.name)
     elif request.model == "tensor":
         wm = tensor_rule_response(ranking)
     else:
-        wm = fitted_response(bundles)
+        wm = sharpened(fitted_response(bundles), bundles)
     if np.isnan(wm.s0):
         wm = _with_s0(wm, single_fibre_s0(bundles, wm))
     if not request.tissues:

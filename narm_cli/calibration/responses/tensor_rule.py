@@ -1,6 +1,5 @@
 """The paper's single-fibre response, from DIPY's tensors."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +8,7 @@ from narm_cli.calibration.responses.voxels import MOST_CANDIDATES, Ranking
 from narm_cli.calibration.tensors import LEAST_ATTENUATION, Tensors, tensor_volumes
 from narm_cli.model.gradients import FEWEST_DIRECTIONS, GradientTable
 from narm_cli.model.response import Response, tensor_response
-from narm_cli.runtime.messages import counted
-
-log = logging.getLogger("narm")
+from narm_cli.runtime.messages import counted, note
 
 # The paper's rule, and how many voxels must meet it.
 _LEAST_FA = 0.8
@@ -31,7 +28,7 @@ def tensor_rule_response(ranking: Ranking) -> Response:
     chosen = np.flatnonzero(_meets_rule(tensors))
     if (qualifying := len(chosen)) < _ENOUGH_VOXELS:
         chosen = np.arange(len(rows))[: min(ranking.best_count, _MOST_BEST_RANKED)]
-        log.warning(
+        note(
             "%s: FA is above %g, with a round profile, in only %s, so the response comes from "
             "the %d best-ranked voxels.",
             scan.name,

@@ -75,7 +75,7 @@ def narm_plus(inputs: FitInputs, constants: Constants | None = None) -> VoxelFit
     penalties = _SLIGHT_PENALTY * data.sigma
     if options.penalty:
         penalties = options.penalty * scan.b0() / np.float32(inputs.s0)
-    refitter, is_white_given = Refitter(atoms, constants), inputs.white is not None
+    refitter, is_white_given = Refitter(atoms, constants), inputs.tissues is not None
     deconvolver = _Deconvolver(design, refitter, inputs.stopping_rule, is_white_given)
     last, lobes = deconvolver.fit(data, tissues.white, penalties, scan.voxels)
 
@@ -131,8 +131,8 @@ def smoothed(
     order2 = sigma * np.sqrt(np.maximum(power, 0) / atoms.order2_power)
     means = atoms.means(filtered.signals) * sigma[:, None]
     tissues = tissue_prior(means, order2, voxels, constants)
-    if inputs.white is not None:
-        tissues = replace(tissues, white=inputs.white)
+    if inputs.tissues is not None:
+        tissues = replace(tissues, white=inputs.tissues.probability_of_white(tissues.white))
     log.info("%.0f%% of the voxels look like white matter", 100 * tissues.white.mean())
     del own, filtered
     return observed(data, design, noise, inputs.s0), tissues

@@ -60,7 +60,7 @@ def tell_excess(name: str, excess: float, sigma: np.ndarray, is_estimated: bool)
         causes = [
             *["--sigma is too low"] * (not is_estimated),
             "the response or the gradient table is not this scan's",
-            "motion and eddy currents were not corrected",
+            "the volumes are distorted in unlike ways",
             *["preprocessing hid the noise, so give the raw scan's level as --sigma"]
             * is_estimated,
         ]

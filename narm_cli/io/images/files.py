@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from narm_cli.errors import InputError
-from narm_cli.io.images import mif, nifti
+from narm_cli.io.images import mgh, mif, nifti
 from narm_cli.io.images.headers import Header
 from narm_cli.io.paths import MIF_ENDINGS, beside, ending_of, is_there, open_input
 from narm_cli.runtime.progress import Progress
@@ -31,6 +31,8 @@ def read_header(path: Path) -> tuple[Header, Path]:
         if mif.is_header(block):
             stream.seek(0)
             header = mif.parse_header(mif.read_fields(stream, source), source)
+        elif source.name.lower().endswith(mgh.ENDINGS) and not nifti.is_header(block):
+            header = mgh.parse_header(block, source)
         elif ending_of(source).startswith(".img") and not nifti.is_header(block):
             raise _lone_half(path, ".hdr")
         else:

@@ -152,7 +152,7 @@ class Image:
 
 
 def open_image(path: PathLike) -> Image:
-    """Read and check the header of a NIfTI or MRtrix3 image, gzipped or not."""
+    """Read and check the header of a NIfTI, MRtrix3 or FreeSurfer image, gzipped or not."""
     image = Image(Path(path), *read_header(Path(path)))
     image.require_memory()
     return image

@@ -4,7 +4,6 @@ The second may lie on another grid. Each voxel of the first then gets the second
 into the first's frame, so that nothing is blurred.
 """
 
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,11 +22,10 @@ from narm_cli.runtime.messages import note
 from narm_cli.sphere import harmonics
 from narm_cli.sphere.rotations import sh_rotation
 
-log = logging.getLogger("narm")
-
 # Another reading of a transform is the right one if it halves the images' disagreement, and lowers
 # it by at least this.
 _CLEAR_GAIN = 0.1
+_LPS = np.diag([-1.0, -1, 1, 1])
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ def load_pair(
     if mask:
         voxels = load_mask(mask, first)
     else:
-        reached = _reached(has_value, grid, np.linalg.solve(second.header.affine, matrix))
+        reached = grid.nearest_in(has_value, np.linalg.solve(second.header.affine, matrix))
         voxels = Voxels(support(first, grid) | reached, grid.affine)
         if not np.any(voxels.mask):
             raise InputError(f"{a} and {b} are both empty. Check how they were made.")
@@ -66,7 +64,7 @@ def load_pair(
             f"{b} lies wholly outside the voxels of {a}. Register the two, and give --transform."
         )
     if transform and isinstance(other, Fod):
-        _warn_if_misread(fod, second, readings, transform.path)
+        _refuse_if_misread(fod, second, readings, transform.path)
     return fod, other
 
 
@@ -79,15 +77,12 @@ def _readings(transform: TransformFile, first: Image, second: Image) -> dict[str
         back = np.linalg.inv(of_flirt(stored, *headers[::-1]))
         return {"": flirt, swap: back, "It seems to be MRtrix3's: give it as --transform.": mrtrix}
     back = np.linalg.inv(mrtrix)
-    return {"": mrtrix, swap: back, "It seems to be FLIRT's: give it as --flirt.": flirt}
-
-
-def _reached(values: np.ndarray, grid: Voxels, to_index: np.ndarray) -> np.ndarray:
-    """The boolean image `values` on the `grid`, given the matrix from scanner space to its own."""
-    from scipy import ndimage
-
-    onto = {"output_shape": grid.shape, "order": 0, "mode": "grid-constant"}
-    return ndimage.affine_transform(values, to_index @ grid.affine, **onto)
+    return {
+        "": mrtrix,
+        swap: back,
+        "It seems to be FLIRT's: give it as --flirt.": flirt,
+        "It seems to be in ITK's LPS axes: give ITK's or ANTs' own file.": _LPS @ stored @ _LPS,
+    }
 
 
 def _nearest(image: Image, voxels: Voxels, matrix: np.ndarray) -> Fod | Peaks | None:
@@ -128,7 +123,9 @@ def _fod_or_peaks(image: Image, voxels: Voxels) -> Fod | Peaks:
     return read_fod(image, voxels, table=table)
 
 
-def _warn_if_misread(fod: Fod, second: Image, readings: dict[str, np.ndarray], path: Path) -> None:
+def _refuse_if_misread(
+    fod: Fod, second: Image, readings: dict[str, np.ndarray], path: Path
+) -> None:
     """Judged by the correlation of the two images' SH order 2."""
     misfits, own = {}, fod.coefficients[:, 1:6].astype(np.float64)
     for remedy, matrix in readings.items():
@@ -138,11 +135,7 @@ def _warn_if_misread(fod: Fod, second: Image, readings: dict[str, np.ndarray], p
         misfits[remedy] = 1 - np.sum(own * theirs) / max(sizes, 1e-30)
     best = min(misfits, key=lambda remedy: misfits[remedy])
     if misfits[best] < min(misfits[""] / 2, misfits[""] - _CLEAR_GAIN):
-        log.warning(
-            "%s aligns the images badly: they correlate by %.2f, against %.2f if it is read "
-            "another way. %s",
-            path,
-            1 - misfits[""],
-            1 - misfits[best],
-            best,
+        raise InputError(
+            f"{path} aligns the images badly: they correlate by {1 - misfits['']:.2f}, against "
+            f"{1 - misfits[best]:.2f} if it is read another way. {best}"
         )

@@ -14,6 +14,7 @@ from narm_cli.io.images.writer import save_image
 from narm_cli.io.outputs import together
 from narm_cli.io.paths import PathLike
 from narm_cli.io.results import sh_conversion
+from narm_cli.io.results.basis_guess import coherent_basis
 from narm_cli.io.results.sh_conventions import BASES, HIGHEST_LMAX, NATIVE, Basis
 from narm_cli.io.results.sidecars import load_sidecar, save_sidecar, sidecar_of
 from narm_cli.model.fod import Fod
@@ -28,7 +29,7 @@ def load_fod(path: PathLike, mask: PathLike | None = None, *, basis: str | None 
     """Read an FOD image inside `mask`, or else wherever it is not zero.
 
     `basis` is "mrtrix3", "dipy" or "dipy-voxel". By default it is what narm recorded when it
-    wrote the image, and "mrtrix3" for another tool's.
+    wrote the image, and for another tool's the one in which its fibres continue.
     """
     return load_fod_image(open_image(path), mask, basis)
 
@@ -66,23 +67,23 @@ def read_fod(
 ) -> Fod:
     """The FODs of `voxels`, from `table` if it is read already. Those not finite become zero."""
     _require_lmax(image)
-    basis = _chosen_basis(image, basis)
     table = image.read(voxels) if table is None else table
     if other := what_else(image, table):
         raise InputError(
             f"{image.path} is not an FOD: its values look like {other}. "
             "Give the output of `narm fit` or `dwi2fod`."
         )
+    basis = _chosen_basis(image, basis)
     finite = np.isfinite(table).all(axis=1)
     if not finite.all():
         spoilt = counted(int(np.sum(~finite)), "voxel")
-        log.warning("%s is not finite in %s, taken as empty.", image.path, spoilt)
+        note("%s is not finite in %s, taken as empty.", image.path, spoilt)
         table[~finite] = 0
     return Fod(sh_conversion.from_basis(table, basis, image.header.affine), voxels)
 
 
 def recorded_basis(image: Image) -> str:
-    """The convention that the sidecar or the header names, and otherwise MRtrix3's."""
+    """The convention that the sidecar or the header names, or else that the fibres show."""
     name = in_header = _stamped_basis(image)
     if "basis" in (sidecar := load_sidecar(image.path)):
         recorded = Basis(sidecar["basis"], sidecar.get("frame", ""))
@@ -94,13 +95,9 @@ def recorded_basis(image: Image) -> str:
                 "Restore or remove the sidecar."
             )
     if name is None:
-        note(
-            "%s does not state its basis, so it is read as %s. That is wrong for an FOD of DIPY's "
-            "or scilpy's, or a dipy export that another tool has rewritten: convert such a one "
-            "with `narm convert --from`.",
-            image.path,
-            NATIVE,
-        )
+        name = coherent_basis(image)
+        how = "its fibres show no other" if name == NATIVE else "its fibres continue in that"
+        note("%s does not state its basis. It is read as %s, since %s.", image.path, name, how)
     elif name != NATIVE and (not in_header or image.header.is_rewritten):
         log.warning(
             "%s is read as %s because narm recorded that, but another tool has written the image "
@@ -109,7 +106,7 @@ def recorded_basis(image: Image) -> str:
             image.path,
             name,
         )
-    return name or NATIVE
+    return name
 
 
 def support(image: Image, grid: Voxels) -> np.ndarray:

@@ -145,7 +145,7 @@ def _scaled_by_length(b_values: np.ndarray, lengths: np.ndarray, path: Path | st
         return b_values
     # A scheme that goes beyond its nominal b has a shell at that b too, of six or more vectors.
     if squares.max() > 1 + UNIT_TOLERANCE and is_unit.sum() < 6:
-        log.warning("%s: the vectors are not normalised. Ignoring their lengths.", path)
+        note("%s: the vectors are not normalised. Ignoring their lengths.", path)
         return b_values
     scaled = np.where(weighted, b_values * lengths**2, b_values)
     if scaled.max() > LARGEST_B:

@@ -1,6 +1,7 @@
 """FSL's and MRtrix3's gradient files, to a table in scanner space and back."""
 
 import logging
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from narm_cli.io import frames
 from narm_cli.io.images.mif import gradient_rows
 from narm_cli.io.images.reader import Image
 from narm_cli.io.outputs import write_text
-from narm_cli.io.paths import is_there
+from narm_cli.io.paths import beside, is_there
 from narm_cli.io.tables.gradient_files import GradientFiles, rotated_bvec_files
 from narm_cli.io.tables.gradient_values import (
     UNIT_TOLERANCE,
@@ -22,7 +23,7 @@ from narm_cli.io.tables.gradient_values import (
     vector_lengths,
 )
 from narm_cli.io.tables.text import format_rows, read_table
-from narm_cli.model.gradients import B0_LIMIT, GradientTable
+from narm_cli.model.gradients import B0_LIMIT, GradientTable, Rival
 from narm_cli.runtime.messages import advice, note
 
 log = logging.getLogger("narm")
@@ -38,17 +39,16 @@ def load_gradients(
     """The table of the image's usable volumes, and a boolean for each volume that picks them."""
     if files.grad:
         rows = _read_mrtrix(files.grad, image)
-        if files.bval and files.bvec:
-            _mention_rival(rows, files.bval, files.bvec, image)
+        rivals = list(_fsl_rival(rows, files, image))
     else:
         assert files.bval and files.bvec
         rows = _read_fsl(files.bval, files.bvec, image)
-        _warn_if_not_fsl_frame(rows, image)
-        _mention_rotated(rows, image)
+        rivals = [*_other_frames(rows, image), *_rotated(rows, image)]
     log.info("gradients from %s", " and ".join(map(str, {rows.value_file: 0, rows.vector_file: 0})))
 
     axes = None if files.grad else frames.bvec_frame(image.header.affine)
-    return gradient_table(rows, axes, b0_threshold)
+    table, kept = gradient_table(rows, axes, b0_threshold)
+    return replace(table, rivals=tuple(_on(table, kept, rival) for rival in rivals)), kept
 
 
 def save_gradients(bval: Path, bvec: Path, table: GradientTable, affine: np.ndarray) -> None:
@@ -112,83 +112,84 @@ def _read_mrtrix(grad: Path, image: Image) -> StoredGradients:
     return StoredGradients(table[:, :3], table[:, 3], grad, grad)
 
 
-def _mention_rival(rows: StoredGradients, bval: Path, bvec: Path, image: Image) -> None:
-    """Say so if FSL's pair tells another table than the `rows` that are used."""
+def _on(table: GradientTable, kept: np.ndarray, rival: Rival) -> Rival:
+    """The rival with a unit vector for each of the table's weighted volumes."""
+    vectors = np.nan_to_num(rival.directions[kept])
+    lengths = vector_lengths(vectors)[:, None]
+    is_aimed = (lengths > 0) & ~table.is_b0[:, None]
+    unit = np.divide(vectors, lengths, out=table.directions.copy(), where=is_aimed)
+    return replace(rival, directions=unit)
+
+
+def _unflipped(rows: StoredGradients, image: Image) -> StoredGradients:
+    """A bvec file's table if it lacks FSL's flip of x, as QSIPrep's do."""
     affine = image.header.affine
-    with suppress(InputError), np.errstate(all="ignore"):
-        rival = _read_fsl(bval, bvec, image)
-        if _agree(rows, rival):
-            return
-        unflipped = rival.vectors @ frames.bvec_frame(affine) @ frames.voxel_frame(affine).T
-        if _agree(rows, replace(rival, vectors=unflipped)):
-            note("Using %s: %s lacks FSL's flip of x, as QSIPrep's do.", rows.vector_file, bvec)
-            return
-    log.warning(
-        "%s disagrees with %s and %s. Using the former; if the others are right, %s.",
-        rows.vector_file,
-        bval,
-        bvec,
-        advice("give them as --bval and --bvec", in_study="move it away"),
+    with np.errstate(all="ignore"):
+        vectors = rows.vectors @ frames.bvec_frame(affine) @ frames.voxel_frame(affine).T
+    return replace(rows, vectors=vectors)
+
+
+def _fsl_rival(rows: StoredGradients, files: GradientFiles, image: Image) -> Iterator[Rival]:
+    """FSL's pair, if it was found beside the `rows` of a .b file and tells another table."""
+    if not (files.bval and files.bvec):
+        return
+    try:
+        other = _read_fsl(files.bval, files.bvec, image)
+    except InputError:
+        return
+    if _agree(rows, other):
+        return
+    if _agree(rows, _unflipped(other, image)):
+        note("Using %s: %s lacks FSL's flip of x, as QSIPrep's do.", rows.vector_file, files.bvec)
+        return
+    conflict = f"{rows.vector_file} disagrees with {files.bvec} and {files.bval.name}."
+    remedy = advice(
+        "Name the right table with --grad, or with --bval and --bvec.",
+        in_study="Move the wrong table away.",
     )
+    if not _agree(rows, other, 0):
+        raise InputError(f"{conflict} They have other b-values. {remedy}")
+    yield Rival(other.vectors, str(files.bvec), conflict, None, remedy)
 
 
-def _warn_if_not_fsl_frame(rows: StoredGradients, image: Image) -> None:
-    """Warn of the known ways in which a bvec file is not in the frame that FSL defines."""
-    bvec, affine = Path(rows.vector_file), image.header.affine
+def _other_frames(rows: StoredGradients, image: Image) -> Iterator[Rival]:
+    """The known ways in which a bvec file is not in the frame that FSL defines."""
+    bvec, affine, unflipped = Path(rows.vector_file), image.header.affine, _unflipped(rows, image)
     if frames.is_sheared(affine):
-        log.warning(
-            "%s has sheared axes. Turning %s by the nearest rotation; %s avoids the doubt.",
-            image.path,
-            bvec,
-            advice("--grad", in_study="MRtrix3's table in a .b file beside the image"),
-        )
+        note("%s has sheared axes. Turning %s by the nearest rotation.", image.path, bvec)
     if is_there(sibling := bvec.with_suffix(".b")):
-        try:
-            agree = _agree(rows, _read_mrtrix(sibling, image))
-        except InputError:
-            return
-        if not agree:
-            log.warning(
-                "%s disagrees with %s beside it. For QSIPrep's output, %s.",
-                bvec,
-                sibling,
-                advice("give the latter as --grad", in_study="name the latter after the image"),
-            )
+        with suppress(InputError):
+            other = _read_mrtrix(sibling, image)
+            if _agree(rows, other, 0) and not _agree(rows, other):
+                conflict = f"{bvec} disagrees with {sibling} beside it."
+                yield Rival(other.vectors, str(sibling), conflict, _agree(other, unflipped))
     elif bvec.name.endswith("desc-preproc_dwi.bvec") and aff2axcodes(affine) == ("L", "P", "S"):
-        log.warning(
-            "%s looks like QSIPrep's, whose bvec files lack FSL's flip of x. If it is, %s the .b "
-            "file that QSIPrep wrote beside it.",
-            bvec,
-            advice("use --grad with", in_study="restore"),
-        )
+        conflict = f"{bvec} may be FSL's kind, or QSIPrep's, which lacks FSL's flip of x."
+        remedy = f"{advice('Give --grad', in_study='Restore')} the .b file that belongs to it."
+        yield Rival(unflipped.vectors, "QSIPrep's reading", conflict, None, remedy)
 
 
-def _mention_rotated(rows: StoredGradients, image: Image) -> None:
-    """Warn if the vectors taken are those that `eddy` has since rotated.
+def _rotated(rows: StoredGradients, image: Image) -> list[Rival]:
+    """What `eddy` made of the vectors, if it has rotated them since.
 
     Any image in the folder may have been made from eddy's. But vectors that eddy wrote are rotated
     already, and those of another image that are far from these belong to another acquisition.
     """
     if str(rows.vector_file).endswith("eddy_rotated_bvecs"):
-        return
-    differing = []
+        return []
+    rivals = []
     for path, is_anothers in rotated_bvec_files(image.path, Path(rows.vector_file)).items():
         try:
             rotated = _read_fsl(Path(rows.value_file), path, image)
         except InputError:
             continue
         if _agree(rows, rotated, _NOT_ROTATED):
-            return
+            return []
         if not is_anothers or _agree(rows, rotated, _HEAD_MOTION):
-            differing.append(path)
-    for path in differing:
-        log.warning(
-            "%s differs from %s beside it. If the image is eddy's output or was made from it, %s, "
-            "since it follows the head's rotation.",
-            rows.vector_file,
-            path,
-            advice("give the latter as --bvec", in_study="copy the latter over the former"),
-        )
+            conflict = f"{rows.vector_file} differs from {path} beside it."
+            is_own = path == beside(image.path, path.suffix)
+            rivals.append(Rival(rotated.vectors, str(path), conflict, is_own))
+    return rivals
 
 
 def _agree(one: StoredGradients, other: StoredGradients, cosine: float = _SAME_AXIS) -> bool:

@@ -19,6 +19,10 @@ _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,[0-9]+(e[+-]?[0-9]+)?", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 # Excel's "sep=;" line counts as a comment, but a cell such as #DIV/0! does not.
 _COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|^\s*%|^\"?sep=")
+# A first line in which no word is or starts like a number.
+_HEADING = re.compile(
+    r"[\s,;\"']*(?:(?!(?:nan|inf|infinity)\b)[^\s\d,;\"'+.#-][^\s,;\"']*+[\s,;\"']*+)++", re.I
+)
 # The typographic minus and dash, and the end-of-file mark of DOS.
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": "", "\x1a": ""})
 
@@ -37,7 +41,7 @@ def read_table(path: Path, expected_count: int | None = None) -> Table:
     """Read numbers separated by any mix of spaces, tabs, commas and semicolons.
 
     "0,5 1,5" is read with decimal commas, unless only the other reading has `expected_count`
-    numbers.
+    numbers. A line of headings is skipped.
     """
     texts = {}
     comments = []
@@ -46,6 +50,8 @@ def read_table(path: Path, expected_count: int | None = None) -> Table:
         comments += [text.strip() for text in comment]
         if re.search(r"[^\s,;\"']", data):
             texts[number] = data
+    if len(texts) > 1 and _HEADING.fullmatch(texts[min(texts)]):
+        del texts[min(texts)]
     if not texts:
         raise InputError(f"{path} holds no numbers. Check that it was saved or copied whole.")
     lines = _resolve_commas(_words(texts), expected_count, path)
@@ -136,7 +142,7 @@ def _to_array(lines: _Lines, path: Path) -> np.ndarray:
         if odd := next((word for word in words if not _NUMBER.fullmatch(word)), None):
             raise InputError(
                 f"{path}, line {number}: '{odd[:30]}' is not a number. "
-                "Correct it, or start the line with # if it is a heading."
+                "Correct it, or start the line with # if it is a comment."
             )
     first = min(lines)
     for number, words in lines.items():

@@ -1,4 +1,4 @@
-"""Rigid transforms, as MRtrix3 and FSL's FLIRT write them.
+"""Rigid transforms, as MRtrix3, FSL's FLIRT and ITK write them.
 
 Here each is a matrix (4, 4) from a point of the reference image to the same point of the moving
 one, both in scanner space. MRtrix3 stores just that.
@@ -11,6 +11,7 @@ import numpy as np
 from narm_cli.errors import InputError
 from narm_cli.io import frames
 from narm_cli.io.images.headers import Header
+from narm_cli.io.paths import open_input
 from narm_cli.io.tables.text import read_table
 
 # How far a rigid matrix may stretch, through rounding.
@@ -18,8 +19,11 @@ _STRETCH = 0.005
 
 
 def load_rigid(path: Path) -> np.ndarray:
-    """The matrix (4, 4) as it is stored."""
-    values = read_table(path).values
+    """The matrix (4, 4) as it is stored, or ITK's in MRtrix3's form."""
+    with open_input(path) as stream:
+        start = stream.read(64)
+    is_itk = start.startswith(b"\x89HDF") or b"Insight Transform" in start or b"_3_3\0" in start
+    values = _of_itk(path) if is_itk else read_table(path).values
     if values.shape == (3, 4):
         values = np.vstack([values, [0, 0, 0, 1]])
     is_matrix = values.shape == (4, 4) and (np.abs(values) < 1e6).all()
@@ -36,6 +40,18 @@ def load_rigid(path: Path) -> np.ndarray:
         )
     values[:3, :3] = left @ right
     return values
+
+
+def _of_itk(path: Path) -> np.ndarray:
+    from nitransforms.io.itk import ITKLinearTransform
+
+    try:
+        return np.array(ITKLinearTransform.from_filename(path).to_ras(), np.float64)
+    except Exception as error:  # The library names no kinds.
+        raise InputError(
+            f"{path} cannot be read as one affine transform of ITK's ({error}). Give ANTs' "
+            "0GenericAffine.mat, or convert it with `ConvertTransformFile --convertToAffineType`."
+        ) from error
 
 
 def of_flirt(matrix: np.ndarray, reference: Header, moving: Header) -> np.ndarray:

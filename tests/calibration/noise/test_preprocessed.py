@@ -8,9 +8,11 @@ from scipy import ndimage
 from benchmarks.data import cases, heads, preprocessing
 from narm_cli.calibration.noise.description import describe_noise
 from narm_cli.calibration.noise.measure import measure_noise
+from narm_cli.errors import InputError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.peaks import find_peaks
 from narm_cli.io.scans import load_scan, save_scan
+from narm_cli.runtime.refusals import tolerating
 from narm_cli.sphere import harmonics
 from tests.support import narm
 
@@ -145,11 +147,12 @@ def test_voxels_that_are_unrelated_to_their_neighbours_do_not_pass_for_noise():
     assert np.median(measure_noise(scan).sigma) == pytest.approx(25, rel=0.15)
 
 
-@pytest.mark.parametrize(("factor", "warns"), [(0.25, True), (0.7, False), (1.4, False), (3, True)])
-def test_a_given_sigma_far_from_the_scans_is_questioned(factor, warns, caplog):
+@pytest.mark.parametrize(("factor", "fails"), [(0.25, True), (0.7, False), (1.4, False), (3, True)])
+def test_a_given_sigma_far_from_the_scans_is_refused(factor, fails):
     scan = HEAD.noisy(40).scan()
-    measure_noise(scan, np.full(len(scan.signal), factor * 40, np.float32))
-    assert ("the scan's own noise suggests" in caplog.text) == warns
+    with tolerating() as refusals:
+        measure_noise(scan, np.full(len(scan.signal), factor * 40, np.float32))
+    assert ("the scan's own noise suggests" in str(refusals)) == fails
 
 
 @pytest.mark.parametrize(
@@ -168,7 +171,7 @@ def test_a_signal_rebuilt_from_harmonics_is_fitted_as_well_as_before(shells, ord
     assert head.errors(result.fod)[1] < 1.3 * head.errors(fit(head.scan()).fod)[1]
 
 
-def test_a_signal_cut_at_order_2_gets_a_warning():
+def test_a_signal_cut_at_order_2_is_refused():
     data = preprocessing.rebuilt(HEAD.noisy(60).data, (HEAD.b_values, HEAD.vectors), [2])
-    (warning,) = fit(scan_of(data)).warnings
-    assert "nothing above SH order 2" in warning
+    with pytest.raises(InputError, match="nothing above SH order 2"):
+        fit(scan_of(data))

@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pytest
 
@@ -29,12 +27,11 @@ def test_the_papers_rule_recovers_the_tensor(caplog):
 
 
 @pytest.mark.parametrize("model", ["tensor", "fitted"])
-def test_without_a_high_fa_the_best_voxels_are_used_and_only_the_papers_rule_warns(model, caplog):
+def test_without_a_high_fa_the_best_voxels_are_used_and_only_the_papers_rule_says_so(model, notes):
     blunt = (2.0e-3, 1.3e-3)
-    with caplog.at_level(logging.WARNING, "narm"):
-        wm = estimate_response(bundle(fibres.table((1000,)), 1, blunt), model=model).wm
+    wm = estimate_response(bundle(fibres.table((1000,)), 1, blunt), model=model).wm
     assert wm.eigenvalues == pytest.approx(blunt, rel=0.05)
-    assert (f"{wm.voxel_count} best-ranked" in caplog.text) == (model == "tensor")
+    assert (f"{wm.voxel_count} best-ranked" in str(notes)) == (model == "tensor")
 
 
 def test_the_fitted_response_has_no_rician_floor():
@@ -82,5 +79,7 @@ def test_a_response_without_shells_or_b0_gets_them_from_the_scan():
 def test_a_signal_that_does_not_decay_is_refused():
     gradients = fibres.table()
     scan = fibres.scan_of(np.full((4, 4, 4, len(gradients)), 100.0), gradients)
-    with pytest.raises(InputError, match="Check the b-values"):
+    with pytest.raises(InputError, match="as bright as b=0"):
         estimate_response(scan)
+    with pytest.raises(InputError, match="Check the b-values"):
+        estimate_response(scan, repair=False)

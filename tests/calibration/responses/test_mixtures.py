@@ -91,8 +91,8 @@ def test_a_real_grid_gives_a_response_that_water_can_produce(real_scan, caplog):
     ("listed", "fault"),
     [((400, 800), "has a diffusivity of 4."), ((2000, 1000), "is brighter at b = 2000")],
 )
-def test_a_response_that_water_cannot_produce_is_warned_of(listed, fault, caplog):
+def test_a_response_that_water_cannot_produce_is_refused(listed, fault):
     head = heads.head(heads.shells((1000, 20), (2000, 20)), shape=(12, 12, 10)).noisy(10)
     wrong = np.select([head.b_values == 1000, head.b_values == 2000], listed)
-    estimate_response(replace(head, b_values=wrong).scan())
-    assert f"the response of white matter {fault}" in caplog.text
+    with pytest.raises(InputError, match=f"the response of white matter {fault}"):
+        estimate_response(replace(head, b_values=wrong).scan())

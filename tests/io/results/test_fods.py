@@ -133,13 +133,13 @@ def test_a_lone_fibre_in_any_direction_is_an_fod(lmax):
         assert load_fod(path).lmax == lmax
 
 
-def test_voxels_that_are_zero_or_not_finite_are_empty(caplog):
+def test_voxels_that_are_zero_or_not_finite_are_empty(notes):
     data = spikes(SCAN.axes)
     data[0], data[1], data[2, 0, 0, 7] = 0, np.nan, np.inf
     fod = load_fod(save("fod.nii", data))
     assert len(fod.voxels) == 4 * 5 * 4
     assert np.count_nonzero(~fod.coefficients.any(axis=1)) == 1
-    assert "not finite in 1 voxel," in caplog.text
+    assert "not finite in 1 voxel," in str(notes)
 
 
 def test_a_pair_is_read_wherever_either_has_a_value_in_any_storage_order():

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from narm_cli.calibration.examination import examined
 from narm_cli.errors import InputError
 from narm_cli.io.scans import load_scan
 from tests.synthetic import OBLIQUE, degrees_between, save, synthetic, unit
@@ -110,7 +111,7 @@ def test_a_blank_volume_is_named_and_left_out(blank, caplog):
         table_of(spoilt)
 
 
-def test_shear_uses_the_nearest_rotation_and_warns(caplog):
+def test_shear_uses_the_nearest_rotation_and_says_so(notes):
     dwi = SCAN.save()
     stretch = np.eye(4)
     stretch[0, 1] = stretch[1, 0] = 0.1
@@ -118,12 +119,13 @@ def test_shear_uses_the_nearest_rotation_and_warns(caplog):
     axes[:3, :3] = unit(OBLIQUE[:3, :3].T).T
     save(dwi, SCAN.data, axes @ stretch)
     assert degrees_between(load_scan(dwi).gradients.directions[2:], SCAN.vectors[2:]).max() < 0.01
-    assert "sheared" in caplog.text
+    assert "sheared" in str(notes)
 
 
-def test_a_table_out_of_order_is_questioned(caplog):
-    table_of(vectors=SCAN.vectors[::-1], b_values=SCAN.b_values[::-1])
-    assert "brighter than a b=0" in caplog.text
+def test_a_table_whose_b0_rows_are_out_of_place_is_refused():
+    scan = load_scan(replace(SCAN, vectors=SCAN.vectors[::-1], b_values=SCAN.b_values[::-1]).save())
+    with pytest.raises(InputError, match="as bright as b=0"):
+        examined(scan)
 
 
 @pytest.mark.parametrize(
@@ -150,22 +152,22 @@ def test_qsiprep_bvecs_lose_to_the_mrtrix_table(caplog, notes):
     stem, lps = "sub-1_space-ACPC_desc-preproc_dwi", SCAN.stored_as("LPS")
     dwi = lps.save(stem)
     np.savetxt(f"{stem}.bvec", lps.bvecs * [[-1], [1], [1]])
-    load_scan(dwi)
-    assert "looks like QSIPrep's" in caplog.text
+    with pytest.raises(InputError, match="or QSIPrep's"):
+        examined(load_scan(dwi))
 
-    caplog.clear()
     save_mrtrix_table(f"{stem}.b")
     assert_is_clean(load_scan(dwi).gradients)
     assert "lacks FSL's flip of x" in notes[-1] and not caplog.messages
 
-    load_scan(dwi, bval=f"{stem}.bval", bvec=f"{stem}.bvec")
+    found = examined(load_scan(dwi, bval=f"{stem}.bval", bvec=f"{stem}.bvec"))
+    assert_is_clean(found.scan.gradients)
     assert f"{stem}.bvec disagrees" in caplog.text
 
 
-def test_bvecs_that_differ_in_another_way_get_a_warning(caplog):
+def test_two_tables_of_unlike_b_values_are_refused():
     save_mrtrix_table("dwi.b")
-    assert_is_clean(table_of(vectors=SCAN.vectors[:, [1, 0, 2]]))
-    assert "dwi.b disagrees" in caplog.text and "--bvec" in caplog.text
+    with pytest.raises(InputError, match=r"dwi\.b disagrees.*--bvec"):
+        table_of(b_values=SCAN.b_values / 2)
 
 
 def test_many_volumes_without_a_direction_get_a_warning(caplog):
@@ -246,15 +248,16 @@ def test_vectors_of_the_length_of_q_do_not_scale_right_b_values_again(caplog, no
 
 
 @pytest.mark.parametrize("kind", ["six with a nod", "one plane"])
-def test_directions_that_determine_too_little_are_warned_of(kind, caplog):
+def test_directions_that_determine_too_little_are_refused(kind):
     turns = np.linspace(0, 1, 60)[:, None]
     if kind == "one plane":
         vectors = Rotation.from_euler("z", np.pi * turns).apply([1, 0, 0])
     else:
         six = unit(np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, 1, -1], [1, 1, 0], [-1, 1, 0]]))
         vectors = Rotation.from_euler("x", np.radians(9) * turns).apply(np.tile(six, (10, 1)))
-    table_of(vectors=np.r_[SCAN.vectors[:2], vectors])
-    assert f"tell only as much as {5 if kind == 'one plane' else 6}" in caplog.text
+    scan = load_scan(replace(SCAN, vectors=np.r_[SCAN.vectors[:2], vectors]).save())
+    with pytest.raises(InputError, match=f"tell only as much as {5 if kind == 'one plane' else 6}"):
+        examined(scan)
 
 
 def test_twelve_even_directions_are_not_warned_of(caplog):
@@ -268,7 +271,7 @@ def test_twelve_even_directions_are_not_warned_of(caplog):
 
 
 @pytest.mark.parametrize(
-    ("name", "degrees", "warns"),
+    ("name", "degrees", "is_rival"),
     [
         ("dwi", 0.5, True),
         ("eddy_out", 2, True),
@@ -277,12 +280,12 @@ def test_twelve_even_directions_are_not_warned_of(caplog):
         ("other", 70, False),
     ],
 )
-def test_rotated_vectors_beside_the_ones_taken(name, degrees, warns, caplog):
+def test_rotated_vectors_beside_the_ones_taken(name, degrees, is_rival):
     SCAN.save("other")
     turn = Rotation.from_euler("x", degrees, degrees=True).as_matrix()
     np.savetxt(f"{name}.eddy_rotated_bvecs", turn @ SCAN.bvecs, "%.6f")
-    assert_is_clean(table_of())
-    assert (f"dwi.bvec differs from {name}.eddy_rotated_bvecs" in caplog.text) == warns
+    assert_is_clean(table := table_of())
+    assert [rival.is_likelier for rival in table.rivals] == [name == "dwi"] * is_rival
 
 
 def test_vectors_that_eddy_wrote_are_not_questioned_by_another_scans(caplog):
