@@ -101,7 +101,7 @@ def _of_axes(scan: Scan, smoothed: Tensors) -> Judgement:
     ranking = sorted(coherence, key=lambda transform: -coherence[transform].sum())
     scores = {transform: round(float(coherence[transform].sum()), 4) for transform in ranking}
     best, given = ranking[0], coherence[AS_GIVEN]
-    is_flip = thin.any() and best.replace("-", "") == AS_GIVEN
+    is_flip = bool(thin.any()) and best.replace("-", "") == AS_GIVEN
     if _beats(coherence[best], given, is_flip_of_slab=is_flip):
         certain = _beats(coherence[best], coherence[ranking[1]])
         message = _suspicion(scan.name, best, scores, certain, bvec=bvec_axes is not None)

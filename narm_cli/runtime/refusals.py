@@ -15,7 +15,7 @@ _tolerated: ContextVar[list[str] | None] = ContextVar("tolerated", default=None)
 def refuse(message: str) -> None:
     """Raise InputError with this cause and remedy. Inside `tolerating`, only warn."""
     if (tolerated := _tolerated.get()) is None:
-        raise InputError(f"{message} --no-repair takes the input as it is.")
+        raise InputError(f"{message} A fit with --no-repair takes the input as it is.")
     tolerated.append(message)
     log.warning("%s", message)
 
