@@ -3,6 +3,7 @@
 import codecs
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,11 @@ _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,[0-9]+(e[+-]?[0-9]+)?", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 # Excel's "sep=;" line counts as a comment, but a cell such as #DIV/0! does not.
 _COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|^\s*%|^\"?sep=")
-# A first line in which no word is or starts like a number.
+# A line in which no word is or starts like a number.
 _HEADING = re.compile(
     r"[\s,;\"']*(?:(?!(?:nan|inf|infinity)\b)[^\s\d,;\"'+.#-][^\s,;\"']*+[\s,;\"']*+)++", re.I
 )
+_COLUMN = re.compile(r"\b(?:(?:g|bvec)?_?([xyz])|b(?:_?val(?:ue)?s?)?)\b")
 # The typographic minus and dash, and the end-of-file mark of DOS.
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": "", "\x1a": ""})
 
@@ -41,7 +43,7 @@ def read_table(path: Path, expected_count: int | None = None) -> Table:
     """Read numbers separated by any mix of spaces, tabs, commas and semicolons.
 
     "0,5 1,5" is read with decimal commas, unless only the other reading has `expected_count`
-    numbers. A line of headings is skipped.
+    numbers. Lines of headings above them are skipped.
     """
     texts = {}
     comments = []
@@ -50,13 +52,22 @@ def read_table(path: Path, expected_count: int | None = None) -> Table:
         comments += [text.strip() for text in comment]
         if re.search(r"[^\s,;\"']", data):
             texts[number] = data
-    if len(texts) > 1 and _HEADING.fullmatch(texts[min(texts)]):
-        del texts[min(texts)]
+    heading = ""
+    for number in list(takewhile(lambda n: _HEADING.fullmatch(texts[n]), list(texts)[:-1])):
+        heading = texts.pop(number)
     if not texts:
         raise InputError(f"{path} holds no numbers. Check that it was saved or copied whole.")
     lines = _resolve_commas(_words(texts), expected_count, path)
     _refuse_thousands(lines, expected_count, path)
-    return Table(_to_array(lines, path), comments)
+    return Table(_in_order(_to_array(lines, path), heading), comments)
+
+
+def _in_order(values: np.ndarray, heading: str) -> np.ndarray:
+    """The columns as x, y, z and b, if the heading names those."""
+    names = [axis or "b" for axis in _COLUMN.findall(heading.lower())]
+    if sorted(names) != sorted(usual := "xyzb"[: values.shape[1]]) or len(usual) < values.shape[1]:
+        return values
+    return values[:, [names.index(name) for name in usual]]
 
 
 def read_text(path: Path) -> str:

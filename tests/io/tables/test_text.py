@@ -44,6 +44,13 @@ def test_ways_of_writing_one_table(parse, text):
     assert parse(text) == [[0, 1.5, -2], [3, 4, 5]]
 
 
+@pytest.mark.parametrize(
+    "heading", ["b,y,x,z", "Gradients\nbval\tg_y\tg_x\tg_z", "b-value Gy Gx Gz"]
+)
+def test_a_heading_tells_the_order_of_the_columns(parse, heading):
+    assert parse(f"{heading}\n1000 2 1 3") == [[1, 2, 3, 1000]]
+
+
 @SEEDED
 @given(
     values=arrays(float, array_shapes(min_dims=2, max_dims=2), elements=st.floats(-1e6, 1e6)),
