@@ -7,11 +7,12 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import click
 
 from benchmarks.data.brains import BRAINS, HELD_OUT, MOVED, brain
+from benchmarks.data.hosts import masked_scan
 from benchmarks.judges import atlas_curves
 from benchmarks.judges.atlas_curves import Run
 from benchmarks.judges.atlas_summary import NARM, PEAKS, TRACTS
@@ -22,7 +23,7 @@ from benchmarks.peers.whole_brain import BLURRED, SS3T
 from benchmarks.support import atlas_figure, results
 from benchmarks.support.results import Record
 from benchmarks.support.tables import Table
-from benchmarks.support.workspace import IMAGES, UnavailableError
+from benchmarks.support.workspace import CORRECTED, IMAGES, UnavailableError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.result import FitResult
 from narm_cli.model.scan import Scan
@@ -53,8 +54,9 @@ class Curves:
 
 
 def of_narm(name: str, runs: Sequence[Run], fitter: Callable[[Scan], FitResult] = fit) -> Curves:
-    own = brain(name)
-    fod = fitter(own.case.scan).fod
+    # The FODs lie where the corrected scan does, and not at the moving head's mean place.
+    own = replace(brain(name + CORRECTED), name=name) if name == MOVED else brain(name)
+    fod = fitter(masked_scan(name).scan).fod
     return Curves(
         list(atlas_curves.peak_curves(own, NARM, Estimate(fod))),
         atlas_curves.tract_curves(own, NARM, fod, runs),

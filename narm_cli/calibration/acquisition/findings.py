@@ -4,12 +4,11 @@ import logging
 
 import numpy as np
 from nibabel.orientations import io_orientation
-from scipy.ndimage import median_filter
 
 from narm_cli.calibration.acquisition.correct import Correction
 from narm_cli.calibration.acquisition.records import MUCH, Alignment, DamagedSlice, Repairs
 from narm_cli.calibration.acquisition.registration import Motion
-from narm_cli.calibration.acquisition.series import CAUTION, CLEAR
+from narm_cli.calibration.acquisition.series import CAUTION, CLEAR, running_median
 from narm_cli.calibration.prediction import TOLERATED_ERROR
 from narm_cli.model.gradients import GradientTable
 from narm_cli.runtime.messages import note
@@ -87,7 +86,7 @@ def _repairs_of(found: Correction, given: GradientTable) -> Repairs:
     gaps = np.transpose([np.bincount(across[rows], minlength=len(stored)) for rows in losses.gaps])
     shares = gaps / np.maximum(np.bincount(across, minlength=len(stored)), 1)[:, None]
     logs = images.log_gains
-    smooth = median_filter(logs, 5, mode="mirror")
+    smooth = running_median(logs, 5)
     steps = np.diff(smooth, prepend=smooth[0])
     starts = np.flatnonzero(np.abs(steps) > 2 * TOLERATED_ERROR + CLEAR * np.std(logs - smooth))
     has_b0 = [run.any() for run in np.split(table.is_b0, starts)]

@@ -7,12 +7,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import median_filter, rank_filter
+from scipy.ndimage import rank_filter
 from scipy.special import stdtr
 
 from narm_cli.calibration.acquisition.images import Images, interpolate, nearest_rows
 from narm_cli.calibration.acquisition.registration import Motion
-from narm_cli.calibration.acquisition.series import CAUTION, outlier_probability, robust_spread
+from narm_cli.calibration.acquisition.series import (
+    CAUTION,
+    outlier_probability,
+    robust_spread,
+    running_median,
+)
 from narm_cli.calibration.selection import like_volumes
 from narm_cli.model.sampling import sample_of
 from narm_cli.runtime.parallel import for_chunks
@@ -190,7 +195,7 @@ def _lost_slices(sums: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
             # A slice is lost alone, whereas contrast and a volume's faults span many.
             values = values - rank_filter(values, 3, (9, 1), mode="mirror")
             spread = robust_spread(values, axis=1)
-            spread = np.minimum(spread, median_filter(spread, 9, mode="mirror"))
+            spread = np.minimum(spread, running_median(spread, 9))
             variances = np.maximum(least**2 + 1 / counts, (CAUTION * spread[:, None]) ** 2)
             scores.append(values / np.sqrt(variances))
         is_lost = outlier_probability(np.maximum(*scores)) > 0.5

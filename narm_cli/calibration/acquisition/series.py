@@ -9,6 +9,7 @@ the series shows it clearly. So what a scan does not show stays at exactly zero.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import expit
 
 # In standard errors. Chance alone is this far out once in a thousand times.
@@ -106,6 +107,11 @@ def outlier_probability(errors: np.ndarray) -> np.ndarray:
     """That of a value so many standard `errors` too high, if outliers may lie anywhere above."""
     probability = expit((np.maximum(errors, 0) ** 2 - CLEAR**2) / 2)
     return np.where(probability > 0.05, probability, 0)
+
+
+def running_median(values: np.ndarray, width: int) -> np.ndarray:
+    # As a column, since SciPy 1.15's path for one axis writes beyond a short array.
+    return median_filter(values[:, None], (width, 1), mode="mirror")[:, 0]
 
 
 def robust_spread(values: np.ndarray, axis: int | None = None) -> np.ndarray:
