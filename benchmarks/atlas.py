@@ -26,6 +26,7 @@ from benchmarks.support.tables import Table
 from benchmarks.support.workspace import CORRECTED, IMAGES, UnavailableError
 from narm_cli.estimators.fitting import fit
 from narm_cli.estimators.result import FitResult
+from narm_cli.model.fod import Fod
 from narm_cli.model.scan import Scan
 
 TABLES = (PEAKS, TRACTS)
@@ -56,7 +57,8 @@ class Curves:
 def of_narm(name: str, runs: Sequence[Run], fitter: Callable[[Scan], FitResult] = fit) -> Curves:
     # The FODs lie where the corrected scan does, and not at the moving head's mean place.
     own = replace(brain(name + CORRECTED), name=name) if name == MOVED else brain(name)
-    fod = fitter(masked_scan(name).scan).fod
+    fod, voxels = fitter(masked_scan(name).scan).fod, own.case.scan.voxels
+    fod = Fod(voxels.take(fod.voxels.scatter(fod.coefficients)), voxels)
     return Curves(
         list(atlas_curves.peak_curves(own, NARM, Estimate(fod))),
         atlas_curves.tract_curves(own, NARM, fod, runs),

@@ -23,7 +23,7 @@ _MOST_VOLUMES = 2048
 
 # The usual sets of twelve directions are uneven enough to fall short by this many.
 _SPARE_DIRECTIONS = 2
-_LIKE_VOLUMES = 24
+_LIKE_VOLUMES = 20
 
 
 def chosen_volumes(scan: Scan, shells: Sequence[float] | None) -> np.ndarray:

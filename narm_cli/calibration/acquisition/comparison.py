@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from narm_cli.calibration.acquisition.levels import Level
-from narm_cli.calibration.acquisition.poses import POSE, STRAIN
+from narm_cli.calibration.acquisition.poses import POSE
 from narm_cli.calibration.prediction import TOLERATED_ERROR, SignalPrior
 
 UNKNOWN = 1e6
@@ -79,8 +79,8 @@ def group_step(
     for band, energy, share in zip(bands, energies, shares / (shares.max() + 1e-30), strict=True):
         weights = counts / (energy + share * fibres + 0.1 * np.median(energy) + least)
         changes[band], variances[band] = _regress(level, terms, values[band], weights)
-    # Fluid's rim fades with b, which looks like a strain.
-    changes[group.bands[0], STRAIN], variances[group.bands[0], STRAIN] = 0, UNKNOWN
+    # Fluid's rim fades with b, which looks like a strain or a shift.
+    changes[group.bands[0], POSE], variances[group.bands[0], POSE] = 0, UNKNOWN
     changes = group.vectors @ changes
     return changes[:, POSE] / np.maximum(1 + changes[:, POSE.stop, None], 1), variances[:, POSE]
 

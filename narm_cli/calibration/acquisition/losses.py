@@ -184,12 +184,13 @@ def _lost_slices(sums: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
         if len(slices) == 0:
             continue
         counts, shortfalls, sizes, expected = sums[:, slices][:, :, group]
-        counts = np.maximum(counts, 1)
+        # A slice that is all gaps in a volume says nothing of what is usual.
+        measured, counts = np.where(counts > 0, 1, np.nan), np.maximum(counts, 1)
         # Along a bundle the signal may be next to nothing, and any share of that is noise.
-        usual = counts * np.median(np.abs(expected) / counts, axis=1, keepdims=True) + 1e-30
+        usual = counts * np.nanmedian(measured * np.abs(expected) / counts, 1)[:, None] + 1e-30
         loss = shortfalls / np.maximum(expected, usual)
         errors = np.log(sizes / usual + 0.02)
-        errors -= np.median(errors, axis=1, keepdims=True)
+        errors = np.nan_to_num(measured * errors - np.nanmedian(measured * errors, 1)[:, None])
         scores = []
         for values, least in ((loss, _USUAL_LOSS), (errors, _USUAL_ERROR)):
             # A slice is lost alone, whereas contrast and a volume's faults span many.

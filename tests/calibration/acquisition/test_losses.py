@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.data import heads
-from narm_cli.calibration.acquisition.correct import correct
+from narm_cli.calibration.acquisition.correct import correct, measure_motion
 from narm_cli.calibration.acquisition.findings import report_findings
 from narm_cli.calibration.selection import among_peers
 from narm_cli.errors import InputError
@@ -124,6 +124,23 @@ def test_a_very_dark_volume_has_little_say_and_spoils_no_noise_estimate():
     result = fit(dark.noisy(SIGMA).scan())
     assert dict(result.repairs.weights)[5] < 0.5
     assert np.median(result.noise) == pytest.approx(SIGMA, rel=0.06)
+
+
+def test_a_slice_that_half_of_a_shell_lacks_keeps_its_other_volumes():
+    head = heads.head(heads.shells((1000, 32), (2500, 32), b0=6)).noisy()
+    slices, volumes = np.indices(head.data.shape)[2:]
+    assert not mended(head.data * ((slices != 13) | (volumes < 42)), head)[1].dropouts
+
+
+def test_a_still_head_without_shells_is_not_moved_by_its_fading_fluid():
+    for table in (heads.q_grid(64), heads.free_form(64)):
+        assert not measure_motion(heads.head(table).noisy().scan()).poses.any()
+
+
+def test_the_fibres_that_all_voxels_share_are_no_gains():
+    head = heads.head(heads.shells((2000, 20)), shape=SHAPE)
+    data = np.broadcast_to(head.data[head.labels == heads.CROSSING][0], head.data.shape)
+    assert not mended(replace(head, data=data).noisy(20).data, head)[1].gains
 
 
 def test_a_scan_that_has_lost_too_much_is_refused():
