@@ -22,13 +22,16 @@ def require_decay(scan: Scan, *, in_each: bool) -> None:
     weighted = table.b_values >= _CLEARLY_WEIGHTED
     if not (weighted.any() and len(sample)):
         return
-    largest, level = np.abs(sample).max(axis=1), sample[:, weighted].mean(axis=1)
+    level = sample[:, weighted].mean(axis=1)
+    sample = sample[level >= min(np.median(level) / 2, level.max())]
     # Each voxel of tissue gets one vote, so that a wild one cannot decide.
-    votes = (sample / largest[:, None])[level >= np.median(level)]
-    brightness = votes.sum(axis=0)
-    b0, outer = brightness[table.is_b0], brightness[table.shell_of == table.shell_of.max()]
-    is_crossed = in_each and brightness[weighted].max() > b0.min()
-    if is_crossed or np.median(outer) > _MOST_KEPT * np.median(b0):
+    votes = (sample / np.abs(sample).max(axis=1, keepdims=True)).sum(axis=0)
+    is_crossed = in_each and votes[weighted].max() > votes[table.is_b0].min()
+    outer = table.shell_of == table.shell_of.max()
+    kept = np.median(sample[:, outer], axis=1) / np.abs(sample[:, table.is_b0]).mean(axis=1)
+    # Fat hardly decays, and may fill most of a mask.
+    least, usual = np.quantile(kept, [0.1, 0.5])
+    if is_crossed or least > _MOST_KEPT or usual > 1 / _MOST_KEPT:
         refuse(
             f"{scan.name}: diffusion-weighted volumes are about as bright as b=0, or brighter. "
             "Check that the gradient table is this scan's, and in the order of its volumes. If it "

@@ -14,7 +14,7 @@ from narm_cli.model.voxels import Voxels
 # half that share of its b=0 signal. Fluid, bone, muscle and noise each fall short in one.
 _LIKE_TISSUE = 0.5
 # A mask is a part if it leaves out this much tissue, as a share of its own volume.
-_LEFT_OUT = 0.15
+_LEFT_OUT, _RIM = 0.15, 0.3
 # An image has no background if this share of it stands clear of the noise.
 _FILLED = 0.9
 _SAMPLED = 8000
@@ -60,10 +60,12 @@ def adjoining_tissue(image: Scan, part: Scan) -> np.ndarray:
     body = tissue_voxels(image)
     labels = grid.take(ndimage.label(grid.scatter(body | inside))[0])
     grown = np.isin(labels, np.unique(labels[inside]))
-    # Any mask has a rim of partial tissue.
-    beyond = grown & ~grid.take(ndimage.binary_dilation(part.voxels.mask))
-    is_alike = like_tissue(image.signal, part)[beyond]
-    return grown if is_alike.sum() > max(_LEFT_OUT * inside.sum(), len(is_alike) / 2) else inside
+    added = grown & ~inside
+    is_alike = like_tissue(image.signal, part)[added]
+    # Any mask has a rim of partial tissue, which counts for less.
+    is_rim = grid.take(ndimage.binary_dilation(part.voxels.mask))[added]
+    gained = np.where(is_rim, _RIM, 1) @ is_alike
+    return grown if gained > _LEFT_OUT * inside.sum() and is_alike.mean() > 0.5 else inside
 
 
 def tissue_voxels(image: Scan) -> np.ndarray:
