@@ -46,7 +46,7 @@ def admitted(
         if not ((is_part := outside.holds_tissue(sampled, part)) or whole_image):
             return _without_blank_volumes(part)
         del signal, around, part
-    grid = Voxels(np.ones(voxels.shape, bool), voxels.affine)
+    grid = voxels.everywhere()
     image = _without_blank_volumes(Scan(read([grid])[0], grid, gradients, name))
     rows = grid.take(voxels.mask) if mask else _found_in(image, auto_mask)
     if is_part and (rows := adjoining_tissue(image, image.select_voxels(rows))).sum() > len(voxels):

@@ -77,7 +77,7 @@ class ScanFiles:
 
     def load_b0(self, voxels: Voxels, gradients: GradientTable) -> np.ndarray:
         """The whole of the first b=0 volume among the `gradients`, stored as `voxels` are."""
-        grid = Voxels(np.ones(voxels.shape, bool), voxels.affine)
+        grid = voxels.everywhere()
         return open_image(self.dwi).volume(grid, int(gradients.volume_numbers[gradients.is_b0][0]))
 
     def by_role(self) -> dict[str, Path | None]:
@@ -160,8 +160,6 @@ def load_noise_map(path: PathLike, scan: Scan) -> np.ndarray:
 
 def load_region(path: PathLike, scan: Scan) -> np.ndarray:
     """The boolean image of a region on any grid, stored as a scan that `load_scan` read."""
-    image = open_image(path)
-    if image.header.volumes != 1:
-        open_volume(path, image, role="a region")
+    image = open_volume(path, None, role="a region")
     inside = inside_of(image.first_volume(image.everywhere()), str(path))
     return scan.voxels.nearest_in(inside, np.linalg.inv(image.header.affine))

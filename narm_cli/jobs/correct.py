@@ -15,7 +15,6 @@ from narm_cli.io.outputs import Outputs, write_text
 from narm_cli.io.paths import beside
 from narm_cli.io.scans import ScanFiles, save_dwi
 from narm_cli.model.gradients import GradientTable
-from narm_cli.model.voxels import Voxels
 
 log = logging.getLogger("narm")
 
@@ -32,7 +31,7 @@ def write_corrected(files: ScanFiles, path: Path, excluded: Sequence[int], *, fo
     scan = replace(files, auto_mask=True).load(excluded, whole_image=True).widened()[0]
     found = corrected(scan)[0]
     report_findings(found, scan.gradients)
-    grid = Voxels(np.ones(scan.voxels.shape, bool), scan.voxels.affine)
+    grid = scan.voxels.everywhere()
     inside, images = grid.take(scan.voxels.mask), found.images
     around = grid.coordinates[~inside]
 
@@ -55,11 +54,10 @@ def _motion_table(found: Correction, given: GradientTable) -> str:
 
     motion, geometry = found.motion, found.motion.geometry
     poses, axes = motion.frames.mean(motion.poses), found.scan.voxels.steps / geometry.sides
-    turns = axes @ geometry.rotations(poses) @ np.linalg.inv(axes)
     values = np.c_[
         geometry.distances(geometry.in_mm(poses) - np.eye(4)),
         poses[:, :3] @ axes.T,
-        Rotation.from_matrix(turns).as_rotvec(degrees=True),
+        Rotation.from_matrix(motion.turns(found.scan.voxels.steps)).as_rotvec(degrees=True),
         np.exp(found.images.log_gains),
         found.weights,
         np.sum(~np.isnan(found.losses.slices), axis=0),

@@ -57,10 +57,10 @@ class Scan:
         script has changed the signal since it was read."""
         if (whole := self.whole) and whole.voxels.shape == self.voxels.shape:
             rows = whole.voxels.take(self.voxels.mask)
-            if np.array_equal(whole.signal[rows], self.signal, equal_nan=True):
-                deviations = None if self.deviations is None else whole.deviations
-                if (deviations is None) == (self.deviations is None):
-                    return replace(whole, gradients=self.gradients, deviations=deviations), rows
+            deviations = None if self.deviations is None else whole.deviations
+            is_covered = self.deviations is None or deviations is not None
+            if is_covered and np.array_equal(whole.signal[rows], self.signal, equal_nan=True):
+                return replace(whole, gradients=self.gradients, deviations=deviations), rows
         return self, np.ones(len(self.signal), bool)
 
     def amid(self, signal: np.ndarray, coordinates: np.ndarray) -> "Scan":

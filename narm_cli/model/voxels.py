@@ -63,6 +63,10 @@ class Voxels:
         """The rows where the boolean `keep` holds, in the same order."""
         return Voxels(self.scatter(keep, False), self.affine)
 
+    def everywhere(self) -> "Voxels":
+        """Every voxel of the grid."""
+        return Voxels(np.ones(self.shape, bool), self.affine)
+
     def nearest_in(self, image: np.ndarray, to_index: np.ndarray) -> np.ndarray:
         """Another grid's `image` on this one, given the matrix from scanner space to its own."""
         from scipy import ndimage

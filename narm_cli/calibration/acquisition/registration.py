@@ -75,13 +75,16 @@ class Motion:
         """Each volume's. An image that is stretched is fainter by as much."""
         return self.frames.mean(np.linalg.det(self.matrices))
 
+    def turns(self, steps: np.ndarray) -> np.ndarray:
+        """Each volume's rotation (volumes, 3, 3) in scanner space, for a grid of these `steps`."""
+        axes = steps / self.geometry.sides
+        return axes @ self.geometry.rotations(self.frames.mean(self.poses)) @ np.linalg.inv(axes)
+
     def turned(self, table: GradientTable, steps: np.ndarray) -> GradientTable:
         """The gradients as the head saw them. The grid has these `steps` in scanner space."""
         if not self.poses.any():
             return table
-        axes = steps / self.geometry.sides
-        turns = axes @ self.geometry.rotations(self.frames.mean(self.poses)) @ np.linalg.inv(axes)
-        directions = np.einsum("vi,vij->vj", table.directions, turns)
+        directions = np.einsum("vi,vij->vj", table.directions, self.turns(steps))
         lengths = np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-30)
         return replace(table, directions=directions / lengths)
 

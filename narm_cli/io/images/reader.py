@@ -158,8 +158,8 @@ def open_image(path: PathLike) -> Image:
     return image
 
 
-def open_volume(path: PathLike, like: Image, *, role: str, volumes: int = 1) -> Image:
-    """Open an image that must have so many `volumes`, and lie on the grid of `like`.
+def open_volume(path: PathLike, like: Image | None, *, role: str, volumes: int = 1) -> Image:
+    """Open an image that must have so many `volumes`, and lie on the grid of any `like`.
 
     `role` says what it is for.
     """
@@ -169,7 +169,8 @@ def open_volume(path: PathLike, like: Image, *, role: str, volumes: int = 1) -> 
             f"{image.path} has {counted(found, 'volume')}, but {role} has "
             f"{'one' if volumes == 1 else volumes}. Check that it is the right file."
         )
-    image.require_grid_of(like, interpolation="nearest" if volumes == 1 else "linear")
+    if like:
+        image.require_grid_of(like, interpolation="nearest" if volumes == 1 else "linear")
     return image
 
 

@@ -10,7 +10,6 @@ from narm_cli.errors import InputError
 from narm_cli.io.images.reader import Image
 from narm_cli.io.results.sh_conventions import BASES, NATIVE
 from narm_cli.io.results.sh_conversion import from_basis
-from narm_cli.model.voxels import Voxels
 from narm_cli.sphere import harmonics
 
 # The axes of an icosahedron's vertices, over which sums of SH order 2 are exact.
@@ -33,7 +32,7 @@ def coherent_basis(image: Image) -> str:
     # DIPY's two frames are one in a left-handed image.
     names = list(BASES)[: 3 if np.linalg.det(grid.affine) > 0 else 2]
     fields = {name: _tensors(from_basis(table, name, grid.affine)) for name in names}
-    best, is_certain = most_coherent(Voxels(voxels.mask, grid.affine), fields)
+    best, is_certain = most_coherent(voxels, fields)
     if not is_certain:
         raise InputError(
             f"{image.path} does not state its basis, and its fibres do not continue in MRtrix3's. "
